@@ -71,7 +71,7 @@ for (const [framing, ending] of [
       socket.end(`HTTP/1.1 299 Tr\xc3\xa8s Bien\r\n${ending}${lines}\r\nok`, 'latin1'),
     );
     const text = await rawExchange(t, (await proxyTo(t, origin)).url, get('/'));
-    assert.ok(text.startsWith(`HTTP/1.1 299 Tr\xc3\xa8s Bien\r\n${lines}`), JSON.stringify(text));
+    assert.ok(text.startsWith(`HTTP/1.1 299 Tr\xc3\xa8s Bien\r\n${ending}${lines}`), JSON.stringify(text));
   });
 }
 

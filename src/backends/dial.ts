@@ -1,4 +1,4 @@
-import { isIP, type LookupFunction, connect as netConnect, type Socket } from 'node:net';
+import { isIP, type LookupFunction, connect as netConnect, type OnReadOpts, type Socket } from 'node:net';
 import { createSecureContext, type SecureContext, TLSSocket, connect as tlsConnect } from 'node:tls';
 import { errorCode, ignore } from '../common/failure.js';
 import type { Endpoint, ProxySettings } from '../config/schema/backends.js';
@@ -31,8 +31,8 @@ export class Dialer {
   constructor(private readonly settings: DialSettings) {}
 
   /** Calls back once, never synchronously, unless the returned function gives up first. */
-  dial(protocol: 'http/1.1' | 'h2', done: (result: Socket | ProxyError) => void): () => void {
-    const socket = this.connect(protocol);
+  dial(protocol: 'http/1.1' | 'h2', done: (result: Socket | ProxyError) => void, onread?: OnReadOpts): () => void {
+    const socket = this.connect(protocol, onread);
     let connected = false;
     let settled = false;
     const settle = (result?: Socket | ProxyError): void => {
@@ -57,11 +57,11 @@ export class Dialer {
     return () => settle();
   }
 
-  private connect(protocol: string): Socket {
+  private connect(protocol: string, onread: OnReadOpts | undefined): Socket {
     const { endpoint, tls, lookup } = this.settings;
     const { host, port } = endpoint;
-    if (port === undefined) return netConnect({ path: host });
-    const options = { host, port, lookup, highWaterMark: 64 * 1024 };
+    if (port === undefined) return netConnect({ path: host, onread });
+    const options = { host, port, lookup, onread, highWaterMark: 64 * 1024 };
     if (endpoint.scheme !== 'https') return netConnect(options);
     this.secureContext ??= createSecureContext(tls);
     const servername = tls?.serverName ?? (isIP(host) ? undefined : host);

@@ -19,6 +19,19 @@ export function wallTime(reading: number): number {
   return reading + offset;
 }
 
+/** Formats a time, in milliseconds since 1970, anew only when it falls in another step than the last. */
+export function cachedPer(stepMs: number, format: (date: Date) => string): (time: number) => string {
+  let step = 0;
+  let text = '';
+  return (time) => {
+    if (Math.floor(time / stepMs) !== step) {
+      step = Math.floor(time / stepMs);
+      text = format(new Date(step * stepMs));
+    }
+    return text;
+  };
+}
+
 /** Waits for `work`, but no longer than `ms`. Resolves to whether it settled in time. */
 export async function within(ms: number, work: Promise<unknown>): Promise<boolean> {
   let timer: NodeJS.Timeout | undefined;

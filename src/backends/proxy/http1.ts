@@ -1,19 +1,25 @@
 import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import type { buildConnector, Dispatcher } from 'undici';
-import { writeRequest } from '../../common/batched-writes.js';
 import { ignore } from '../../common/failure.js';
 import { ProxyError } from '../../request/errors.js';
 import { type Dialer, readPastFailedWrites } from '../dial.js';
 import type { Receiver, Transfer, Transport, UpstreamRequest } from '../transport.js';
 import { undici } from '../undici.js';
 import { Http1Call, type Line } from './http1-call.js';
+import { readInto, Wire } from './wire.js';
 
 export interface PoolSettings {
   keepAlive: number;
   maxHeaderSize: number;
   connectTimeout: number;
 }
+
+/** A stand-in, as the dialer knows where to go. undici asks for these parts at each request, and a URL would build them anew. */
+const ORIGIN = Object.defineProperties(new URL('http://upstream'), {
+  origin: { value: 'http://upstream' },
+  protocol: { value: 'http:' },
+});
 
 class Connection implements Line {
   dialError: ProxyError | undefined = undefined;
@@ -31,8 +37,8 @@ class Connection implements Line {
     private readonly dialer: Dialer,
     { keepAlive, maxHeaderSize }: PoolSettings,
   ) {
-    // The origin is a stand-in, as the dialer knows where to go. Deadlines are the relay's: undici's tick twice a second.
-    this.client = new (undici().Client)('http://upstream', {
+    // Deadlines are the relay's: undici's tick twice a second.
+    this.client = new (undici().Client)(ORIGIN, {
       connect: (_, done) => this.connect(done),
       // It never gets two at once. With 1, undici would wait a turn after each response, besides the one before each request.
       pipelining: 2,
@@ -50,8 +56,8 @@ class Connection implements Line {
     if (streamed && length !== undefined) headers.push('content-length', String(length));
     const call = new Http1Call(this, receiver, body !== undefined);
     this.call = call;
-    // A server name saves undici from working one out of Host for every request.
-    const options = { method, path: target, headers, body, servername: 'upstream' };
+    // A server name saves undici from working one out of Host, and `blocking` from looking for a next request to send.
+    const options = { method, path: target, headers, body, servername: 'upstream', blocking: false };
     this.client.dispatch(options, call);
     return call;
   }
@@ -75,14 +81,21 @@ class Connection implements Line {
   }
 
   private connect(done: buildConnector.Callback): void {
-    this.stopDialing = this.dialer.dial('http/1.1', (result) => {
+    let wire: Wire;
+    const dialed = (result: Socket | ProxyError): void => {
       if (result instanceof ProxyError) {
         this.dialError = result;
         return done(new Error(result.code), null);
       }
       this.adopt(result);
-      done(null, result);
-    });
+      wire = new Wire(result, (piece) => this.call?.preview(piece));
+      done(null, wire as unknown as Socket);
+    };
+    this.stopDialing = this.dialer.dial(
+      'http/1.1',
+      dialed,
+      readInto(() => wire),
+    );
   }
 
   private adopt(socket: Socket): void {
@@ -90,17 +103,11 @@ class Connection implements Line {
     this.address = socket.remoteAddress ?? '';
     this.requests = 0;
     this.tolerant = false;
-    socket._write = writeRequest;
     socket.on('close', () => this.call || this.pool.forget(this));
     this.socketError = undefined;
     socket.on('error', (error) => {
       this.socketError = error;
     });
-    const { push } = socket;
-    socket.push = (chunk: Buffer | null): boolean => {
-      if (chunk) this.call?.preview(chunk);
-      return push.call(socket, chunk);
-    };
   }
 }
 

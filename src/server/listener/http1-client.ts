@@ -1,13 +1,17 @@
-import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
-import { type HeaderList, headerPairs, indexOfHeader, removeHeader } from '../../common/headers.js';
+import { STATUS_CODES } from 'node:http';
+import { cachedPer } from '../../common/clock.js';
+import { type HeaderList, indexOfHeader, removeHeader } from '../../common/headers.js';
+import type { Outlet } from '../../common/outlet.js';
 import { RequestBody } from '../../request/body.js';
 import { Client, type ResponseHead } from '../../request/client.js';
 import type { ErrorCode } from '../../request/errors.js';
 import { Exchange, type RequestHead } from '../../request/exchange.js';
 import { type Connection, LINGER_MS } from './connection.js';
+import { FIELD_TEXT, section } from './http1-format.js';
+import type { Request } from './http1-message.js';
 
 /** After these it is not certain where the next request starts, or not worth reading on to it. */
-const CLOSING_ERRORS: ReadonlySet<ErrorCode | undefined> = new Set<ErrorCode>([
+const CLOSING_ERRORS: ReadonlySet<ErrorCode> = new Set([
   'bad_request',
   'body_too_large',
   'headers_too_large',
@@ -17,49 +21,50 @@ const CLOSING_ERRORS: ReadonlySet<ErrorCode | undefined> = new Set<ErrorCode>([
   'unsupported_version',
 ]);
 
-/** Up to this size Node joins a body given as a string to the head, which is cheaper than writing two pieces. */
+/** Up to this size a body is copied in behind its head, which is cheaper than writing two pieces. */
 const JOIN_BYTES = 2048;
 
 /** How long the rest of a body is read and dropped after the response, before the connection is given up. */
 const DISCARD_MS = 30_000;
 
-const REASON = /^[\t\x20-\x7e\x80-\xff]+$/;
-const EMPTY = Buffer.alloc(0);
+const CONTINUE = 'HTTP/1.1 100 Continue\r\n\r\n';
 
-export function hasBody({ headers }: IncomingMessage): boolean {
-  return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
+const STATUS_LINES = Array.from({ length: 1000 }, (_, status) =>
+  ['HTTP/1.1', status, STATUS_CODES[status] ?? ''].join(' '),
+);
+
+function statusLine({ status, reason }: ResponseHead): string {
+  if (!(status >= 200 && status <= 999)) throw new Error(`${status} is not a final status`);
+  const isOwn = reason !== undefined && reason !== STATUS_CODES[status] && FIELD_TEXT.test(reason);
+  return isOwn ? `HTTP/1.1 ${status} ${reason}` : (STATUS_LINES[status] as string);
 }
 
-export function requestHead(request: IncomingMessage): RequestHead {
-  const { method = '', url: target = '', httpVersion: version, headers, rawHeaders: lines } = request;
-  return { method, target, version, authority: headers.host ?? '', headers, lines };
-}
+const httpDate = cachedPer(1000, (date) => date.toUTCString());
 
 export class Http1Client extends Client {
   /** No request may follow this one on its connection. */
-  isLast = false;
+  isLast: boolean;
   private expectsContinue = false;
+  /** How the response's content is delimited (RFC 9112 §6.3). */
+  private framing: 'none' | 'length' | 'chunks' | 'close' = 'none';
 
   constructor(
     private readonly connection: Connection,
-    readonly request: IncomingMessage,
-    private readonly response: ServerResponse,
+    private readonly outlet: Outlet,
+    readonly request: Request,
     head: RequestHead,
   ) {
     super(new Exchange(connection.peer, head), connection.door.runtime);
-    if (hasBody(request)) {
+    this.isLast = !request.persists;
+    if (request.hasBody) {
       const length = request.headers['content-length'];
       this.body = new RequestBody(request, length === undefined ? undefined : Number(length), this);
       this.expectsContinue = request.headers.expect !== undefined && head.version === '1.1';
     }
-    // Node also says "finish" when the last write failed.
-    response.on('finish', () =>
-      connection.socket.destroyed || connection.socket.errored ? this.left() : this.finish(),
-    );
   }
 
   invite(): void {
-    if (this.expectsContinue && this.waiting) this.response.writeContinue();
+    if (this.expectsContinue && this.waiting) this.outlet.write(CONTINUE);
     this.expectsContinue = false;
   }
 
@@ -67,30 +72,35 @@ export class Http1Client extends Client {
   hint(): void {}
 
   protected writeWhole(head: ResponseHead, body: Buffer | undefined): void {
-    this.storeHead(head);
-    if (body && body.length <= JOIN_BYTES) this.response.end(body.toString('latin1'), 'latin1');
-    else this.response.end(body);
+    const fields = this.frame(head);
+    const joined = this.framing === 'length' && body !== undefined && body.length <= JOIN_BYTES;
+    this.outlet.add(section(statusLine(head), fields, joined ? body : undefined));
+    if (body && !joined) this.writeBody(body);
+    this.writeEnd(undefined);
   }
 
   protected writeHead(head: ResponseHead): void {
-    this.storeHead(head);
-    // flushHeaders() would encode the bytes above 127 a second time.
-    this.response.write(EMPTY);
+    this.outlet.add(section(statusLine(head), this.frame(head)));
   }
 
   protected writeBody(chunk: Buffer): boolean {
-    return this.response.write(chunk);
+    const { outlet, framing } = this;
+    if (framing === 'none' || chunk.length === 0) return true;
+    if (framing !== 'chunks') return outlet.write(chunk);
+    outlet.add(`${chunk.length.toString(16)}\r\n`);
+    outlet.add(chunk);
+    return outlet.write('\r\n');
   }
 
   protected writeEnd(trailers: HeaderList | undefined): void {
-    if (trailers) this.response.addTrailers(headerPairs(trailers));
-    this.response.end();
+    if (this.framing === 'chunks') this.outlet.add(section('0', trailers ?? []));
+    this.outlet.whenSent(() => this.onSent());
   }
 
   protected reset(): void {
     const { socket, peer } = this.connection;
-    // What was written in this tick is still corked, and the client should see how far the response got.
-    while (socket.writableCorked > 0) socket.uncork();
+    // The client should see how far the response got.
+    this.outlet.flush();
     // An HTTP/1.0 body ends with its connection, so only a reset tells the client that it is not whole.
     if (this.exchange.version === '1.0' && !peer.secure && !socket.destroyed && !socket.writableEnded)
       socket.resetAndDestroy();
@@ -112,23 +122,34 @@ export class Http1Client extends Client {
     this.request.once('end', over);
   }
 
-  private storeHead({ status, reason, headers }: ResponseHead): void {
-    const { response, exchange } = this;
-    const length = indexOfHeader(headers, 'content-length');
-    // Node garbles a Content-Disposition that follows the length, and throws at a Trailer with no chunks to carry it.
-    if (length >= 0 && indexOfHeader(headers, 'content-disposition', length) >= 0)
-      headers.push(...headers.splice(length, 2));
-    const chunked =
-      length < 0 && exchange.version === '1.1' && exchange.method !== 'HEAD' && status !== 204 && status !== 304;
-    if (!chunked) removeHeader(headers, 'trailer');
-    // A client that was never invited may send its body or not, so nobody knows what comes next.
-    this.isLast ||= this.expectsContinue || this.connection.door.draining || CLOSING_ERRORS.has(exchange.error?.code);
-    if (this.isLast) response.shouldKeepAlive = false;
-    if (exchange.error || this.body) this.lingerOnClose();
-    response.writeHead(status, reason && REASON.test(reason) ? reason : (STATUS_CODES[status] ?? ''), headers);
+  private onSent(): void {
+    const { socket } = this.connection;
+    if (socket.destroyed || socket.errored) return this.left();
+    this.request.answered();
+    if (this.isLast) socket.destroySoon();
+    this.finish();
   }
 
-  /** Node closes with `destroySoon`. With the client still sending, that is a reset, which can overtake the response. */
+  /** Settles where the response ends and whether the connection goes on, and adds the headers that say so. */
+  private frame({ status, headers }: ResponseHead): HeaderList {
+    const { exchange } = this;
+    if (exchange.method === 'HEAD' || status === 204 || status === 304) this.framing = 'none';
+    else if (indexOfHeader(headers, 'content-length') >= 0) this.framing = 'length';
+    else this.framing = exchange.version === '1.1' ? 'chunks' : 'close';
+    // A client that was never invited may send its body or not, so nobody knows what comes next.
+    this.isLast ||= this.framing === 'close' || this.expectsContinue;
+    this.isLast ||=
+      this.connection.door.draining || (exchange.error !== undefined && CLOSING_ERRORS.has(exchange.error.code));
+    if (exchange.error || this.body) this.lingerOnClose();
+
+    if (indexOfHeader(headers, 'date') < 0) headers.push('Date', httpDate(Date.now()));
+    headers.push('Connection', this.isLast ? 'close' : 'keep-alive');
+    if (this.framing === 'chunks') headers.push('Transfer-Encoding', 'chunked');
+    else removeHeader(headers, 'trailer');
+    return headers;
+  }
+
+  /** With the client still sending, a plain `destroySoon` is a reset, which can overtake the response. */
   private lingerOnClose(): void {
     const { socket } = this.connection;
     socket.destroySoon = () => {

@@ -1,5 +1,6 @@
 import strftime from 'strftime';
 import { canonicalIp } from '../../common/address.js';
+import { cachedPer } from '../../common/clock.js';
 import { remembering } from '../../common/remember.js';
 import type { LOG_FIELDS, LogField } from '../../config/log-pattern.js';
 import type { Exchange } from '../../request/exchange.js';
@@ -16,19 +17,12 @@ const CLF_TIME = '%d/%b/%Y:%H:%M:%S %z';
 export function timeReader(format = CLF_TIME): (exchange: Exchange) => string {
   const step = /%[-_0]?L/.test(format) ? 1 : 1000;
   // `%n` would break the line.
-  return cachedPer(step, (date) => strftime(format, date).replaceAll('\n', ' '));
+  return startTime(step, (date) => strftime(format, date).replaceAll('\n', ' '));
 }
 
-function cachedPer(stepMs: number, format: (date: Date) => string): (exchange: Exchange) => string {
-  let step = 0;
-  let text = '';
-  return ({ time }) => {
-    if (Math.floor(time / stepMs) !== step) {
-      step = Math.floor(time / stepMs);
-      text = format(new Date(step * stepMs));
-    }
-    return text;
-  };
+function startTime(stepMs: number, format: (date: Date) => string): (exchange: Exchange) => string {
+  const text = cachedPer(stepMs, format);
+  return ({ time }) => text(time);
 }
 
 /** To the microsecond. */
@@ -63,7 +57,7 @@ export function fieldReader(field: LogField, redactor: Redactor, timestampFormat
   const wire = (bytes: string | undefined): string | undefined => (bytes ? redactor.wire(bytes) : undefined);
   const text = (value: string | undefined): string | undefined => (value ? redactor.text(value) : undefined);
   const readers: Record<(typeof LOG_FIELDS)[number], FieldReader> = {
-    time: cachedPer(1, (date) => date.toISOString()),
+    time: startTime(1, (date) => date.toISOString()),
     timestamp: timeReader(timestampFormat),
     client_ip: (exchange) => exchange.clientIp || undefined,
     client_port: (exchange) => exchange.clientPort,

@@ -1,0 +1,50 @@
+import type { Socket } from 'node:net';
+import { Batch } from './batch.js';
+
+/** Bytes, or bytes held as Latin-1. */
+export type Piece = Buffer | string;
+
+const filled = new Batch<Outlet>((outlet) => outlet.flush(), process.nextTick);
+
+/**
+ * The sending side of a socket. What is written leaves in one system call at the end of the tick, or as soon as it fills the
+ * socket's buffer. A lone piece never enters the stream's own queue, which costs as much as formatting a head does.
+ */
+export class Outlet {
+  private held: Piece | undefined = undefined;
+  private done: (() => void) | undefined = undefined;
+
+  constructor(private readonly socket: Socket) {}
+
+  /** Takes a piece that more will follow at once. */
+  add(piece: Piece): void {
+    const { socket, held } = this;
+    this.held = piece;
+    if (held === undefined) return filled.add(this);
+    if (socket.writableCorked === 0) socket.cork();
+    if (socket.writable) socket.write(held, 'latin1');
+  }
+
+  /** After false, wait for the socket's "drain". */
+  write(piece: Piece): boolean {
+    const { socket } = this;
+    this.add(piece);
+    if (socket.writableLength + piece.length < socket.writableHighWaterMark) return true;
+    this.flush();
+    return socket.writableLength < socket.writableHighWaterMark;
+  }
+
+  /** Calls back when all that was written has left or has failed to, unless the socket is closing by then. */
+  whenSent(done: () => void): void {
+    if (this.held === undefined) this.add('');
+    this.done = done;
+  }
+
+  flush(): void {
+    const { socket, held, done } = this;
+    if (held === undefined) return;
+    this.held = this.done = undefined;
+    if (socket.writable) socket.write(held, 'latin1', done);
+    socket.uncork();
+  }
+}

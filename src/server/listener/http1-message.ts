@@ -1,0 +1,74 @@
+/** The two objects that Node's server makes for each request, cut down to what a proxy needs of them. */
+import { IncomingMessage, ServerResponse } from 'node:http';
+import type { RequestHead } from '../../request/exchange.js';
+
+/** How Node drops an unread body once it has the response. Its types leave that out. */
+const { _dump: dump } = IncomingMessage.prototype as IncomingMessage & { _dump(): void };
+
+/** Nothing is written through it. It tells whether the client keeps the connection, and takes word of the response's end. */
+export class Receipt<Incoming extends IncomingMessage = IncomingMessage> extends ServerResponse<Incoming> {
+  override assignSocket(): void {}
+  override detachSocket(): void {}
+}
+
+export class Request extends IncomingMessage {
+  hasBody = false;
+  /** There is none for an upgrade or for what the parser refused. */
+  private receipt: Receipt | undefined = undefined;
+  declare private offered: boolean;
+
+  /** Node leaves HTTP for any Upgrade offer. This keeps all but WebSocket, such as Java's `h2c`, on the ordinary path. */
+  get upgrade(): boolean {
+    if (!this.offered || this.method === 'CONNECT') return this.offered;
+    return (
+      this.method === 'GET' &&
+      this.httpVersion === '1.1' &&
+      this.headers.upgrade?.toLowerCase() === 'websocket' &&
+      !this.announcesBody()
+    );
+  }
+
+  set upgrade(offered: boolean) {
+    this.offered = offered;
+  }
+
+  /** Whether the client means to send more requests on the connection. */
+  get persists(): boolean {
+    return this.receipt?.shouldKeepAlive ?? false;
+  }
+
+  head(): RequestHead {
+    const { method = '', url: target = '', httpVersion: version, headers, rawHeaders: lines } = this;
+    return { method, target, version, authority: headers.host ?? '', headers, lines };
+  }
+
+  answerTo(receipt: Receipt): void {
+    this.receipt = receipt;
+    this.hasBody = this.announcesBody();
+  }
+
+  /** Has Node let go of it. */
+  answered(): void {
+    this.receipt?.emit('finish');
+  }
+
+  // A stream takes five ticks to end and close. Without a body nobody reads this one, so the next three skip that.
+
+  override push(chunk: Buffer | null): boolean {
+    return this.hasBody && super.push(chunk);
+  }
+
+  _dump(): void {
+    if (this.hasBody) dump.call(this);
+  }
+
+  // @ts-expect-error Node's types have it as a field, though it is an accessor.
+  override get readableEnded(): boolean {
+    return !this.hasBody || Reflect.get(IncomingMessage.prototype, 'readableEnded', this);
+  }
+
+  private announcesBody(): boolean {
+    const { headers } = this;
+    return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
+  }
+}
