@@ -1,4 +1,7 @@
-import { type HeaderList, HOP_BY_HOP, tokens } from '../common/headers.js';
+import { equalsLower } from '../common/characters.js';
+import { type HeaderList, HOP_BY_HOP, nameTest, tokens } from '../common/headers.js';
+
+const isHopByHop = nameTest(HOP_BY_HOP);
 
 /** The lines of a response or its trailers that go on to the client (RFC 9110 §7.6.1). */
 export function endToEnd(lines: HeaderList): HeaderList {
@@ -7,9 +10,9 @@ export function endToEnd(lines: HeaderList): HeaderList {
   for (let i = 0; i < lines.length; i += 2) {
     const name = lines[i] as string;
     const value = lines[i + 1] as string;
-    const lower = name.toLowerCase();
-    if (!HOP_BY_HOP.has(lower)) kept.push(name, value);
-    else if (lower === 'connection' && value !== 'keep-alive') named = [...(named ?? []), ...tokens(value)];
+    if (!isHopByHop(name)) kept.push(name, value);
+    else if (equalsLower(name, 'connection') && !equalsLower(value, 'keep-alive'))
+      named = [...(named ?? []), ...tokens(value)];
   }
   if (!named) return kept;
   const dropped = new Set(named);

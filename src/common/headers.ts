@@ -1,3 +1,5 @@
+import { equalsLower } from './characters.js';
+
 /** Header lines as name, value, name, value: the form that keeps their order, letter case and repeats. */
 export type HeaderList = string[];
 
@@ -26,13 +28,20 @@ export function headerValue(headers: HeaderMap, name: string): string | undefine
   return Array.isArray(value) ? value.join(', ') : undefined;
 }
 
-function isNamed(candidate: string, lowerName: string): boolean {
-  return candidate.length === lowerName.length && candidate.toLowerCase() === lowerName;
+/** Tests names, in any letter case, against these. Unlike a `Set`, it needs neither a lower-case copy nor a hash. */
+export function nameTest(lowerNames: Iterable<string>): (name: string) => boolean {
+  const byLength: string[][] = [];
+  for (const name of lowerNames) byLength[name.length] = [...(byLength[name.length] ?? []), name];
+  return (name) => {
+    const candidates = byLength[name.length];
+    if (candidates) for (const candidate of candidates) if (equalsLower(name, candidate)) return true;
+    return false;
+  };
 }
 
 /** The index of the first line with this name, or -1. */
 export function indexOfHeader(list: HeaderList, lowerName: string, from = 0): number {
-  for (let i = from; i < list.length; i += 2) if (isNamed(list[i] as string, lowerName)) return i;
+  for (let i = from; i < list.length; i += 2) if (equalsLower(list[i] as string, lowerName)) return i;
   return -1;
 }
 

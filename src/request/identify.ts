@@ -1,7 +1,7 @@
-import { randomUUID } from 'node:crypto';
 import { asLogLevel } from '../common/log.js';
 import type { HeaderReader } from '../trace/format.js';
 import type { FormatName } from '../trace/formats/index.js';
+import { newUuid } from '../trace/ids.js';
 import { ratioSampler } from '../trace/sampling.js';
 import { Tracer } from '../trace/tracer.js';
 import type { Exchange } from './exchange.js';
@@ -14,7 +14,7 @@ const SANE_REQUEST_ID = /^[\w.:@=+/|~-]{1,128}$/;
 export function identify(exchange: Exchange, runtime: Runtime): void {
   if (runtime.trustedProxy(exchange.peer.ip)) believeProxy(exchange, runtime.trustedProxy);
   const id = exchange.header('x-request-id');
-  exchange.requestId = id !== undefined && SANE_REQUEST_ID.test(id) ? id : randomUUID();
+  exchange.requestId = id !== undefined && SANE_REQUEST_ID.test(id) ? id : newUuid();
   if (runtime.debugFrom?.(exchange.clientIp)) exchange.logLevel = asLogLevel(exchange.header('x-debug-level') ?? '');
 }
 

@@ -1,32 +1,55 @@
 import { randomFillSync } from 'node:crypto';
 
-// One system call serves a thousand ids. They are cut from short runs of hex, since a piece keeps its run alive.
-const RUN_BYTES = 256;
+// One call for random bytes serves hundreds of ids. They are cut from short runs of text, since a piece keeps its run alive.
+const RUN_BYTES = 16 * 18;
 const pool = Buffer.allocUnsafe(64 * RUN_BYTES);
 let used = pool.length;
-let run = '';
-let cut = 0;
 
-function randomHex(bytes: number): string {
-  if (cut + bytes * 2 > run.length) {
-    if (used === pool.length) {
-      randomFillSync(pool);
-      used = 0;
+/** Gives pieces of the text that `spell` makes of random bytes. */
+function cutter(spell: (random: Buffer) => string): (length: number) => string {
+  let run = '';
+  let cut = 0;
+  return (length) => {
+    if (cut + length > run.length) {
+      if (used === pool.length) {
+        randomFillSync(pool);
+        used = 0;
+      }
+      run = spell(pool.subarray(used, used + RUN_BYTES));
+      used += RUN_BYTES;
+      cut = 0;
     }
-    run = pool.toString('hex', used, used + RUN_BYTES);
-    used += RUN_BYTES;
-    cut = 0;
-  }
-  cut += bytes * 2;
-  return run.slice(cut - bytes * 2, cut);
+    cut += length;
+    return run.slice(cut - length, cut);
+  };
 }
 
+const UUID = 'xxxxxxxx-xxxx-4xxx-yxxx-xxxxxxxxxxxx';
+
+/** Version 4 (RFC 9562 §5.4), one after another: 18 bytes are 36 digits, some of which are then written over. */
+function spellUuids(random: Buffer): string {
+  const text = Buffer.from(random.toString('hex'));
+  for (let start = 0; start < text.length; start += UUID.length) {
+    for (const at of [8, 13, 14, 18, 23]) text[start + at] = UUID.charCodeAt(at);
+    text[start + 19] = '89ab'.charCodeAt((random[start / 2 + 9] as number) & 3);
+  }
+  return text.toString('latin1');
+}
+
+const hexDigits = cutter((random) => random.toString('hex'));
+const uuids = cutter(spellUuids);
+
 export function newTraceId(): string {
-  return randomHex(16);
+  return hexDigits(32);
 }
 
 export function newSpanId(): string {
-  return randomHex(8);
+  return hexDigits(16);
+}
+
+/** `randomUUID` joins each from twenty strings. */
+export function newUuid(): string {
+  return uuids(UUID.length);
 }
 
 const HEX = /^[0-9a-f]+$/i;

@@ -1,3 +1,4 @@
+import { alphabet } from '../../common/characters.js';
 import { percentEncode } from '../../common/headers.js';
 import { remembering } from '../../common/remember.js';
 import { COMBINED_LOG_FORMAT, LOG_FIELDS, type PatternPart, parseLogPattern } from '../../config/log-pattern.js';
@@ -16,18 +17,26 @@ export function escapeControls(json: string): string {
 }
 
 const OPEN = '{'.charCodeAt(0);
+const QUOTE = '"'.charCodeAt(0);
+const NEEDS_NO_ESCAPE = alphabet(/(?!["\\])[\x20-\x7e]/);
 const LINE_END = Buffer.from('}\n');
 const TRUE = Buffer.from('true');
 const FALSE = Buffer.from('false');
 
 const keyOf = (field: string): Buffer => Buffer.from(`,"${field}":`);
 
+function writeString(value: string, out: ByteWriter): void {
+  out.byte(QUOTE);
+  if (!out.plain(value, NEEDS_NO_ESCAPE)) out.text(escapeControls(JSON.stringify(value).slice(1, -1)));
+  out.byte(QUOTE);
+}
+
 function writeMember(key: Buffer, value: FieldValue, out: ByteWriter): void {
   if (value === undefined) return;
   out.bytes(key);
   if (typeof value === 'number') out.number(value);
   else if (typeof value === 'boolean') out.bytes(value ? TRUE : FALSE);
-  else if (!out.quoted(value)) out.text(escapeControls(JSON.stringify(value)));
+  else writeString(value, out);
 }
 
 function jsonFormat({ fields, timestampFormat }: AccessLogSettings, redactor: Redactor): LineFormat<Exchange> {

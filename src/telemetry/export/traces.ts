@@ -20,6 +20,7 @@ import type { Attributes, Span } from '../spans.js';
 import { hrTime, SCOPE } from './origin.js';
 import { ExportQueue } from './queue.js';
 import { otlpSender, transformer } from './sender.js';
+import { encodeTraceRequest } from './trace-request.js';
 
 const KINDS = { server: SpanKind.SERVER, client: SpanKind.CLIENT, internal: SpanKind.INTERNAL };
 const UNSET: SpanStatus = { code: SpanStatusCode.UNSET };
@@ -121,7 +122,7 @@ export function useSpanQueue(settings: ExporterSettings, services: Services): Ex
       TraceExporterMetricsHelper: helper,
     } = transformer();
     const sender = otlpSender<ReadableSpan[]>(settings, {
-      protobuf,
+      protobuf: { ...protobuf, serializeRequest: encodeTraceRequest },
       json,
       helper,
       grpcService: 'trace.v1.TraceService',

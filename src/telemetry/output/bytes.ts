@@ -1,13 +1,15 @@
+import { type Alphabet, put } from '../../common/characters.js';
+
 const INITIAL_BYTES = 4096;
 const ZERO = 0x30;
 
 /**
- * Log lines as they are written. Joining strings and encoding them afterwards takes several times as long, and would keep
+ * Output as it is written. Joining strings and encoding them afterwards takes several times as long, and would keep
  * the requests that they were cut from alive while they wait.
  */
 export class ByteWriter {
   length = 0;
-  private buffer: Buffer;
+  protected buffer: Buffer;
 
   constructor(capacity = INITIAL_BYTES) {
     this.buffer = Buffer.allocUnsafe(capacity);
@@ -35,19 +37,11 @@ export class ByteWriter {
     this.length += written;
   }
 
-  /** Writes the text in quotes, if it is all printable ASCII that needs no escape in JSON. Returns whether it was. */
-  quoted(text: string): boolean {
-    const buffer = this.reserve(text.length + 2);
-    let at = this.length;
-    buffer[at++] = 0x22;
-    for (let i = 0; i < text.length; i++) {
-      const code = text.charCodeAt(i);
-      if (code < 0x20 || code > 0x7e || code === 0x22 || code === 0x5c) return false;
-      buffer[at++] = code;
-    }
-    buffer[at++] = 0x22;
-    this.length = at;
-    return true;
+  /** Writes the text, a byte per character, if it has only these. Returns whether it had. */
+  plain(text: string, allowed: Alphabet): boolean {
+    const end = put(this.reserve(text.length), this.length, text, allowed);
+    if (end >= 0) this.length = end;
+    return end >= 0;
   }
 
   /** A number that is not negative, to six decimal places unless it is whole. */
@@ -71,7 +65,7 @@ export class ByteWriter {
     this.length += count;
   }
 
-  private reserve(bytes: number): Buffer {
+  protected reserve(bytes: number): Buffer {
     if (this.length + bytes > this.buffer.length) {
       const larger = Buffer.allocUnsafe(Math.max(this.length + bytes, this.buffer.length * 2));
       this.buffer.copy(larger, 0, 0, this.length);
