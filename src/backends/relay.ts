@@ -14,6 +14,9 @@ export interface Supervisor {
   attemptEnded(attempt: Attempt, cancelled: boolean): void;
 }
 
+/** A deadline this far off gets no timer until `watch` is called, which most attempts do not last to see. */
+const DISTANT_MS = 1000;
+
 const responses = new Batch<Relay>((relay) => relay.flush());
 const expire = (relay: Relay): void => relay.expire();
 
@@ -25,6 +28,7 @@ export class Relay implements Receiver, Producer {
   private first: Buffer | undefined = undefined;
   private hasContent = true;
   private timer: NodeJS.Timeout | undefined = undefined;
+  private needsTimer = false;
   private movedAt = 0;
 
   constructor(
@@ -51,7 +55,8 @@ export class Relay implements Receiver, Producer {
   onSent(reused: boolean): void {
     this.attempt.sent = this.movedAt = now();
     this.attempt.reused = reused;
-    this.arm(this.timeouts.headers);
+    if (this.timeouts.headers >= DISTANT_MS) this.needsTimer = true;
+    else this.arm(this.timeouts.headers);
   }
 
   onHint(status: number, headers: HeaderList): void {
@@ -109,6 +114,10 @@ export class Relay implements Receiver, Producer {
     if (!this.over) this.transfer?.resume();
   }
 
+  watch(): void {
+    if (this.needsTimer && !this.over) this.expire();
+  }
+
   cancel(reason: ProxyError): void {
     this.giveUp(reason, true);
   }
@@ -156,6 +165,7 @@ export class Relay implements Receiver, Producer {
 
   private arm(ms: number): void {
     clearTimeout(this.timer);
+    this.needsTimer = false;
     this.timer = ms > 0 ? setTimeout(expire, Math.ceil(ms), this) : undefined;
   }
 

@@ -24,7 +24,7 @@ export interface Receiver {
   onHint(status: number, headers: HeaderList): void;
   /** The headers are as they came, hop-by-hop ones included. */
   onHead(head: ResponseHead): void;
-  /** After false, the transport waits to be resumed. */
+  /** After false, the transport waits to be resumed. The chunk may be a slab, so it goes to one reader and no more. */
   onData(chunk: Buffer): boolean;
   onEnd(trailers: HeaderList | undefined): void;
   onError(error: ProxyError): void;

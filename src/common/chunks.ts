@@ -14,6 +14,6 @@ export class Chunks {
   }
 
   whole(): Buffer {
-    return Buffer.concat(this.pieces, this.bytes);
+    return this.pieces.length === 1 ? (this.pieces[0] as Buffer) : Buffer.concat(this.pieces, this.bytes);
   }
 }

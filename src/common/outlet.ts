@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { Batch } from './batch.js';
+import { writeAndGiveBack } from './slabs.js';
 
 /** Bytes, or bytes held as Latin-1. */
 export type Piece = Buffer | string;
@@ -22,7 +23,7 @@ export class Outlet {
     this.held = piece;
     if (held === undefined) return filled.add(this);
     if (socket.writableCorked === 0) socket.cork();
-    if (socket.writable) socket.write(held, 'latin1');
+    this.pass(held, undefined);
   }
 
   /** After false, wait for the socket's "drain". */
@@ -44,7 +45,14 @@ export class Outlet {
     const { socket, held, done } = this;
     if (held === undefined) return;
     this.held = this.done = undefined;
-    if (socket.writable) socket.write(held, 'latin1', done);
+    this.pass(held, done);
     socket.uncork();
+  }
+
+  private pass(piece: Piece, done: (() => void) | undefined): void {
+    const { socket } = this;
+    if (!socket.writable) return;
+    if (typeof piece === 'string') socket.write(piece, 'latin1', done);
+    else writeAndGiveBack(socket, piece, done);
   }
 }

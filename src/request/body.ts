@@ -14,6 +14,8 @@ interface Sender {
   readonly limits: Limits;
   /** Whether silence is in order, as in a stream that is open both ways. */
   readonly mayPause: boolean;
+  /** Whether all of the body has come, and no trailers can follow that would be passed on. */
+  readonly sentAll: boolean;
   /** Sends 100 Continue if the client is waiting for it. */
   invite(): void;
   fail(error: ProxyError): void;
@@ -65,6 +67,7 @@ export class RequestBody {
 
   /** The whole body, or undefined if it is larger than `limit` or broken off. Either way it can still be opened. */
   collect(limit: number): Promise<Buffer | undefined> {
+    this.takeArrived();
     if ((this.length ?? this.received) > limit || this.state === 'broken') return Promise.resolve(undefined);
     if (this.state === 'complete') return Promise.resolve(this.kept?.whole());
     return new Promise((resolve) => {
@@ -88,6 +91,7 @@ export class RequestBody {
   /** The body from its start, for one attempt. Call it again only while `replayable`. */
   open(spanId: string): Buffer | Readable {
     if (this.substitute) return this.substitute(spanId);
+    this.takeArrived();
     if (this.state === 'complete' && this.kept) return this.kept.whole();
     const stream: Readable = new Readable({
       highWaterMark: REPLAY_BYTES,
@@ -116,6 +120,16 @@ export class RequestBody {
   /** The rest will not come. */
   abandon(): void {
     if (this.state !== 'complete' && this.state !== 'broken') this.settle('broken');
+  }
+
+  /** A small body has mostly come with its head, and then needs no stream, listener or timer. */
+  private takeArrived(): void {
+    const { source, length } = this;
+    if (this.state !== 'unread' || !this.sender.sentAll || length !== source.readableLength || length > REPLAY_BYTES)
+      return;
+    this.sender.invite();
+    this.onData(source.read());
+    this.settle('complete');
   }
 
   private catchUp(stream: Readable): void {

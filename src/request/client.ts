@@ -20,6 +20,8 @@ export interface ResponseHead {
 export interface Producer {
   /** The client can take more. */
   resume(): void;
+  /** Called a few times a second while the request lasts. */
+  watch?(): void;
   /** Nobody wants the response any more. */
   cancel(reason: ProxyError): void;
 }
@@ -84,6 +86,10 @@ export abstract class Client {
     return this.state === 'waiting';
   }
 
+  get sentAll(): boolean {
+    return false;
+  }
+
   get mayPause(): boolean {
     return !this.waiting || this.exchange.isGrpc;
   }
@@ -108,7 +114,7 @@ export abstract class Client {
     this.state = 'streaming';
   }
 
-  /** After false, the producer waits to be resumed. */
+  /** After false, the producer waits to be resumed. It must not read the chunk again. */
   write(chunk: Buffer): boolean {
     if (this.state !== 'streaming') return false;
     this.exchange.bytesSent += chunk.length;

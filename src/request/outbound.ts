@@ -90,5 +90,7 @@ export function injectTrace(out: HeaderList, { tracing, trace, route }: Exchange
 /** Fresh headers for one attempt. `host` is used unless a header edit has set one. */
 export function attemptHeaders(exchange: Exchange, host: string, spanId: string): HeaderList {
   const { forwardHeaders: common } = exchange;
-  return common.concat(injectTrace(indexOfHeader(common, 'host') < 0 ? ['host', host] : [], exchange, spanId));
+  const out = [...common];
+  if (indexOfHeader(common, 'host') < 0) out.push('host', host);
+  return injectTrace(out, exchange, spanId);
 }

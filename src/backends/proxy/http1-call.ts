@@ -4,6 +4,7 @@ import { findHeader, type HeaderList, toWire } from '../../common/headers.js';
 import { type ErrorCode, ProxyError } from '../../request/errors.js';
 import { trimOws } from '../../trace/formats/w3c.js';
 import type { Receiver, Transfer } from '../transport.js';
+import type { Reader } from './wire.js';
 
 /** A connection, as the call on it needs it. */
 export interface Line {
@@ -47,11 +48,11 @@ function failureCode(error: Error, answered: boolean): ErrorCode {
 }
 
 /** One request on one connection. It uses undici's handler methods that give the header lines as they came. */
-export class Http1Call implements Dispatcher.DispatchHandler, Transfer {
+export class Http1Call implements Dispatcher.DispatchHandler, Transfer, Reader {
+  /** Bytes of the body that its Content-Length still promises. */
+  remaining = Number.NaN;
   /** The next bytes to arrive begin a response. */
   private atStart = true;
-  /** Bytes of the body that its Content-Length still promises. */
-  private remaining = Number.NaN;
   private endsWithConnection = false;
   private answered = false;
   private done = false;
@@ -63,7 +64,7 @@ export class Http1Call implements Dispatcher.DispatchHandler, Transfer {
     private readonly streamsBody: boolean,
   ) {}
 
-  /** Sees each piece before undici does. A 100 that nobody asked for, as from IIS, must be put up with (RFC 9110 §15.2). */
+  /** A 100 that nobody asked for, as from IIS, must be put up with (RFC 9110 §15.2). */
   preview(chunk: Buffer): void {
     if (!this.atStart) return;
     this.atStart = false;

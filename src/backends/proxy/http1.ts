@@ -81,14 +81,14 @@ class Connection implements Line {
   }
 
   private connect(done: buildConnector.Callback): void {
-    let wire: Wire;
+    let wire: Wire | undefined;
     const dialed = (result: Socket | ProxyError): void => {
       if (result instanceof ProxyError) {
         this.dialError = result;
         return done(new Error(result.code), null);
       }
       this.adopt(result);
-      wire = new Wire(result, (piece) => this.call?.preview(piece));
+      wire = new Wire(result, () => this.call);
       done(null, wire as unknown as Socket);
     };
     this.stopDialing = this.dialer.dial(

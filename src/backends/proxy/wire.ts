@@ -1,13 +1,27 @@
 import type { OnReadOpts, Socket } from 'node:net';
 import { Stream } from 'node:stream';
 import { Outlet, type Piece } from '../../common/outlet.js';
+import { borrow, MIN_PIECE_BYTES, SLAB_BYTES } from '../../common/slabs.js';
 
 /** Every connection reads into this, and what came is copied out at once. */
-const landing = Buffer.allocUnsafeSlow(Number(process.env.LAND ?? 64) * 1024);
+const landing = Buffer.allocUnsafeSlow(SLAB_BYTES);
+/** For a read that is not known to be all body, and so cannot go into a slab. */
+const smallLanding = landing.subarray(0, MIN_PIECE_BYTES);
+
+/** The request whose response is awaited. */
+export interface Reader {
+  /** How many of the next bytes are known to be nothing but body. */
+  readonly remaining: number;
+  /** Sees each piece before undici does. */
+  preview(piece: Buffer): void;
+}
 
 /** The `onread` option for a socket whose wire `find` gives. */
-export function readInto(find: () => Wire): OnReadOpts {
-  return { buffer: landing, callback: (length) => find().receive(length) };
+export function readInto(find: () => Wire | undefined): OnReadOpts {
+  return {
+    buffer: () => (find()?.expects(MIN_PIECE_BYTES) ? landing : smallLanding),
+    callback: (length) => find()?.receive(length) ?? false,
+  };
 }
 
 /**
@@ -16,7 +30,7 @@ export function readInto(find: () => Wire): OnReadOpts {
  */
 export class Wire extends Stream {
   destroyed = false;
-  /** Reading stops while there is any, so this is one read and the rest of the one before. */
+  /** Reading stops while the parser is paused, so this is at most what one read brought. */
   private unread: Buffer | null = null;
   private paused = false;
   private ended = false;
@@ -24,8 +38,7 @@ export class Wire extends Stream {
 
   constructor(
     private readonly socket: Socket,
-    /** Sees each piece before undici does. */
-    private readonly preview: (piece: Buffer) => void,
+    private readonly reader: () => Reader | undefined,
   ) {
     super();
     this.outlet = new Outlet(socket);
@@ -36,7 +49,7 @@ export class Wire extends Stream {
     socket.on('drain', () => this.emit('drain'));
     socket.on('end', () => {
       this.ended = true;
-      if (!this.unread) this.emit('end');
+      if (!this.paused) this.emit('end');
     });
     for (const event of ['error', 'close']) {
       socket.on(event, (detail) => {
@@ -46,27 +59,33 @@ export class Wire extends Stream {
     }
   }
 
+  /** Whether the next so many bytes will reach the client as one piece. */
+  expects(length: number): boolean {
+    return !this.unread && (this.reader()?.remaining ?? 0) >= length;
+  }
+
   /** Returns whether to read on. */
   receive(length: number): boolean {
-    const piece = Buffer.allocUnsafe(length);
+    const piece = length >= MIN_PIECE_BYTES && this.expects(length) ? borrow(length) : Buffer.allocUnsafe(length);
     landing.copy(piece, 0, 0, length);
-    this.preview(piece);
+    this.reader()?.preview(piece);
     this.unread = this.unread ? Buffer.concat([this.unread, piece]) : piece;
     this.emit('readable');
-    this.paused = this.unread !== null;
     return !this.paused;
   }
 
   read(): Buffer | null {
     const { unread } = this;
-    if (!unread) return null;
     this.unread = null;
-    // Later, since the parser may yet put some of it back.
-    if (this.paused || this.ended) process.nextTick(() => this.readOn());
+    // Later, since the parser may pause again at once.
+    if (this.paused) process.nextTick(() => this.readOn());
+    this.paused = false;
     return unread;
   }
 
+  /** The parser calls this whenever it pauses, and `read` when it goes on. */
   unshift(rest: Buffer): void {
+    this.paused = true;
     if (rest.length > 0) this.unread = rest;
   }
 
@@ -84,8 +103,7 @@ export class Wire extends Stream {
   }
 
   private readOn(): void {
-    if (this.unread || this.destroyed) return;
-    this.paused = false;
+    if (this.paused || this.destroyed) return;
     if (this.ended) this.emit('end');
     else this.socket.resume();
   }

@@ -67,6 +67,7 @@ export abstract class Connection {
 
   sweep(time: number, limits: Limits): void {
     for (const client of [...this.clients]) {
+      client.producer?.watch?.();
       if (client.blockedSince !== 0 && time - client.blockedSince > limits.sendTimeout)
         client.abort(new ProxyError('client_too_slow'));
     }

@@ -63,6 +63,10 @@ export class Http1Client extends Client {
     }
   }
 
+  override get sentAll(): boolean {
+    return this.request.complete;
+  }
+
   invite(): void {
     if (this.expectsContinue && this.waiting) this.outlet.write(CONTINUE);
     this.expectsContinue = false;

@@ -9,6 +9,7 @@ import type { Socket } from 'node:net';
 import { errorCode, ignore } from '../../common/failure.js';
 import { type HeaderList, removeHeader } from '../../common/headers.js';
 import { fieldLines, HTTP2_OPTIONS, sendFields, widenWindow } from '../../common/http2.js';
+import { writeAndGiveBack } from '../../common/slabs.js';
 import type { Limits } from '../../config/schema/index.js';
 import { RequestBody } from '../../request/body.js';
 import { Client, type ResponseHead } from '../../request/client.js';
@@ -80,7 +81,7 @@ class Http2Client extends Client {
   }
 
   protected writeBody(chunk: Buffer): boolean {
-    return this.stream.write(chunk);
+    return writeAndGiveBack(this.stream, chunk);
   }
 
   protected writeEnd(trailers: HeaderList = []): void {

@@ -1,5 +1,5 @@
 /** What can still be told of a body whose messages cannot be read. */
-import type { Readable } from 'node:stream';
+import { Readable } from 'node:stream';
 import { constants, unzipSync } from 'node:zlib';
 import { headerPairs } from '../../common/headers.js';
 import type { RequestBody } from '../../request/body.js';
@@ -42,8 +42,9 @@ export function firstPiece(body: RequestBody): Promise<Buffer> {
     };
     body.watch({ data: take, end: () => take(Buffer.alloc(0)) });
     if (seen) return;
-    pump = body.open('') as Readable;
-    pump.read(0);
+    const opened = body.open('');
+    if (opened instanceof Readable) pump = opened;
+    pump?.read(0);
   });
 }
 
