@@ -23,7 +23,7 @@ export class Resources {
     const held = new Map<string, Entry>();
     return {
       use: <R extends Resource>(identity: unknown, create: () => R): R => {
-        const key = JSON.stringify(identity, (_, value: unknown) => (value instanceof RegExp ? String(value) : value));
+        const key = JSON.stringify(identity);
         const entry = this.entries.get(key) ?? { resource: create(), holders: 0 };
         this.entries.set(key, entry);
         if (!held.has(key)) entry.holders++;

@@ -37,6 +37,8 @@ export interface Resolution {
   broken: Set<string>;
   /** The files that the config names. */
   files: Set<string>;
+  /** Each field's default, resolved. All routes share them, which saves time and memory where there are thousands. */
+  defaults: Map<unknown, unknown>;
 }
 
 export interface Field<In, Out> {
@@ -70,6 +72,13 @@ export function resolveAt<Out>(field: Field<never, Out>, value: unknown, path: P
     resolution.problems.push({ path, message: error.message });
   }
   return undefined as Out;
+}
+
+function defaultOf(field: AnyField, key: string, parent: Path, resolution: Resolution): unknown {
+  const { defaults } = resolution;
+  if (field.schema.default === undefined) return undefined;
+  if (!defaults.has(field)) defaults.set(field, resolveAt(field, field.schema.default, [...parent, key], resolution));
+  return defaults.get(field);
 }
 
 export function scalar<T>(schema: Schema): Field<T, T> {
@@ -144,8 +153,11 @@ export function object<F extends Fields>(
       const given: Record<PropertyKey, unknown> = input;
       const output: Record<string, unknown> = {};
       for (const [key, field] of members) {
-        const value = given[key] ?? field.schema.default;
-        output[key] = value === undefined ? undefined : resolveAt(field, value, [...path, key], resolution);
+        const value = given[key] ?? undefined;
+        output[key] =
+          value === undefined
+            ? defaultOf(field, key, path, resolution)
+            : resolveAt(field, value, [...path, key], resolution);
       }
       const message = check?.((key) => given[key] !== undefined);
       if (message) resolution.problems.push({ path, message });
@@ -156,7 +168,8 @@ export function object<F extends Fields>(
 
 export function accepts(schema: Schema, value: unknown): boolean {
   const type = Array.isArray(value) ? 'array' : typeof value;
-  return [schema.type].flat().some((allowed) => (allowed === 'integer' ? 'number' : allowed) === type);
+  const fits = (allowed: JsonType): boolean => (allowed === 'integer' ? 'number' : allowed) === type;
+  return typeof schema.type === 'string' ? fits(schema.type) : schema.type.some(fits);
 }
 
 /** One of several fields of different JSON types. The type picks the branch, so errors come from that branch alone. */

@@ -84,7 +84,7 @@ function complete(config: ResolvedConfig, { env, files }: Resolution): Settings 
 }
 
 function newResolution(directory: string, env: Environment): Resolution {
-  return { directory, env, problems: [], broken: new Set(), files: new Set() };
+  return { directory, env, problems: [], broken: new Set(), files: new Set(), defaults: new Map() };
 }
 
 /** Settings from a value. Throws a ConfigError with every problem. */

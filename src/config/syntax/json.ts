@@ -15,6 +15,16 @@ function syntaxMessage(code: jsonc.ParseErrorCode, found: string): string {
   return `invalid JSON: ${words}, found ${found ? what : 'the end of the file'}`;
 }
 
+function plainValue(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+const treeValue = (tree: jsonc.Node | undefined): unknown => tree && jsonc.getNodeValue(tree);
+
 /** JSON with comments and trailing commas. A first pass checks it, so that no tree is built for an absurd file. */
 export function parseJson(text: string): Parsed {
   const faults: Fault[] = [];
@@ -44,12 +54,15 @@ export function parseJson(text: string): Parsed {
   };
   jsonc.visit(text, visitor, OPTIONS);
 
-  const tree = jsonc.parseTree(text, [], OPTIONS);
+  // The tree is slow to build, and a sound file in plain JSON needs none.
+  let tree: jsonc.Node | undefined;
+  const parseTree = (): jsonc.Node | undefined => (tree ??= jsonc.parseTree(text, [], OPTIONS));
   return {
-    value: tree && jsonc.getNodeValue(tree),
+    value: plainValue(text) ?? treeValue(parseTree()),
     faults,
     find(path, atKey) {
-      const node = tree && jsonc.findNodeAtLocation(tree, [...path]);
+      const root = parseTree();
+      const node = root && jsonc.findNodeAtLocation(root, [...path]);
       return (atKey ? node?.parent : node)?.offset;
     },
   };
