@@ -2,7 +2,6 @@ import type { Dispatcher } from 'undici';
 import { errorCode, ignore } from '../../common/failure.js';
 import { findHeader, type HeaderList, toWire } from '../../common/headers.js';
 import { type ErrorCode, ProxyError } from '../../request/errors.js';
-import { trimOws } from '../../trace/formats/w3c.js';
 import type { Receiver, Transfer } from '../transport.js';
 import type { Reader } from './wire.js';
 
@@ -20,6 +19,8 @@ const INFORMATIONAL = /HTTP\/1\.[01] (1\d\d)(?:.*?\r\n\r\n)?/gsy;
 /** What an unasked-for 100 is turned into: undici drops the connection at a 100, but passes any other 1xx. */
 const IGNORED_STATUS = 199;
 
+const [TAB, SPACE] = [0x09, 0x20];
+
 /** undici gives each name and value as a view of the piece that it was read in, so one decoding mostly serves all. */
 function headerLines(raw: readonly Buffer[]): HeaderList {
   const [first] = raw;
@@ -29,10 +30,12 @@ function headerLines(raw: readonly Buffer[]): HeaderList {
   const length = last.buffer === buffer ? last.byteOffset + last.length - start : 0;
   const text = length > 0 ? Buffer.from(buffer, start, length).toString('latin1') : '';
   return raw.map((part) => {
-    const from = part.byteOffset - start;
-    const inside = part.buffer === buffer && from >= 0 && from + part.length <= text.length;
     // Its parser leaves white space at the end of a value, which HTTP/2 clients refuse.
-    return trimOws(inside ? text.slice(from, from + part.length) : part.toString('latin1'));
+    let size = part.length;
+    while (size > 0 && (part[size - 1] === SPACE || part[size - 1] === TAB)) size--;
+    const from = part.byteOffset - start;
+    const inside = part.buffer === buffer && from >= 0 && from + size <= length;
+    return inside ? text.slice(from, from + size) : part.toString('latin1', 0, size);
   });
 }
 

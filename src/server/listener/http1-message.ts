@@ -38,7 +38,9 @@ export class Request extends IncomingMessage {
   }
 
   head(): RequestHead {
-    const { method = '', url: target = '', httpVersion: version, headers, rawHeaders: lines } = this;
+    const { method = '', url: target = '', httpVersion, headers, rawHeaders: lines } = this;
+    // Node builds the text for each request. A constant is quicker to compare, and is not stored with the record.
+    const version = httpVersion === '1.1' ? '1.1' : httpVersion;
     return { method, target, version, authority: headers.host ?? '', headers, lines };
   }
 
