@@ -8,11 +8,24 @@ const ASCII = alphabet(/[\x00-\x7f]/);
 /** Of a lower-case hex digit. */
 const nibble = (code: number): number => (code & 0xf) + (code >> 6) * 9;
 
-/** Protocol Buffers' wire format, in one pass. Numbers are whole and not negative. */
+/** Protocol Buffers' wire format, in one pass. */
 export class ProtobufWriter extends ByteWriter {
   uint(field: number, value: number): void {
     this.varint(field * 8 + VARINT);
     this.varint(value);
+  }
+
+  /** The slow way, for any int64. */
+  int(field: number, value: bigint): void {
+    let rest = BigInt.asUintN(64, value);
+    this.varint(field * 8 + VARINT);
+    for (; rest >= 0x80n; rest >>= 7n) this.byte(Number(rest & 0x7fn) | 0x80);
+    this.byte(Number(rest));
+  }
+
+  double(field: number, value: number): void {
+    this.varint(field * 8 + FIXED_64);
+    this.length = this.reserve(8).writeDoubleLE(value, this.length);
   }
 
   fixed32(field: number, value: number): void {

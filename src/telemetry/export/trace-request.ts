@@ -1,6 +1,6 @@
 /**
- * OTLP's ExportTraceServiceRequest in protobuf. The SDK's encoder took 13% of the time with everything sampled, and held
- * all requests up for each batch. The field numbers are those of opentelemetry/proto/trace/v1/trace.proto.
+ * OTLP's ExportTraceServiceRequest in protobuf. The SDK's encoder takes three times as long, which was 13% of all
+ * time with everything sampled. The field numbers are those of opentelemetry/proto/trace/v1/trace.proto.
  */
 import type { HrTime, Link, SpanContext } from '@opentelemetry/api';
 import type { Resource } from '@opentelemetry/resources';
@@ -31,7 +31,7 @@ const SPAN = {
 const LINK = { traceId: 1, spanId: 2, attributes: 4, flags: 6 };
 const STATUS = { message: 2, code: 3 };
 const KEY_VALUE = { key: 1, value: 2 };
-const ANY_VALUE = { string: 1, bool: 2, int: 3 };
+const ANY_VALUE = { string: 1, bool: 2, int: 3, double: 4 };
 
 const HAS_IS_REMOTE = 0x100;
 const IS_REMOTE = 0x200;
@@ -56,17 +56,22 @@ const encodedKey = remembering((key) => {
   return new Uint8Array(out.content);
 });
 
-/** Tracegate's own values are text, booleans and counts. Any other goes as text. */
+/** Tracegate has no attributes that are lists. */
+function writeValue(out: ProtobufWriter, value: unknown): void {
+  if (typeof value === 'string') out.string(ANY_VALUE.string, value);
+  else if (typeof value === 'boolean') out.uint(ANY_VALUE.bool, Number(value));
+  else if (typeof value !== 'number') return;
+  else if (!Number.isInteger(value) || value < -(2 ** 63) || value >= 2 ** 63) out.double(ANY_VALUE.double, value);
+  else if (value >= 0 && value < 2 ** 31) out.uint(ANY_VALUE.int, value);
+  else out.int(ANY_VALUE.int, BigInt(value));
+}
+
 function writeAttributes(out: ProtobufWriter, field: number, attributes: Record<string, unknown>): void {
   for (const key in attributes) {
-    const value = attributes[key];
     const pair = out.open(field);
     out.bytes(encodedKey(key));
     const any = out.open(KEY_VALUE.value);
-    if (typeof value === 'string') out.string(ANY_VALUE.string, value);
-    else if (typeof value === 'boolean') out.uint(ANY_VALUE.bool, Number(value));
-    else if (typeof value === 'number' && Number.isSafeInteger(value) && value >= 0) out.uint(ANY_VALUE.int, value);
-    else out.string(ANY_VALUE.string, String(value));
+    writeValue(out, attributes[key]);
     out.close(any);
     out.close(pair);
   }
