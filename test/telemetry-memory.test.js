@@ -1,11 +1,12 @@
 import assert from 'node:assert/strict';
+import { Agent } from 'node:http';
 import { test } from 'node:test';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { Metrics } from '../dist/common/metrics.js';
 import { ExportQueue } from '../dist/telemetry/export/queue.js';
 import { LogBuffer } from '../dist/telemetry/output/buffer.js';
-import { signal, startProxy } from './kit/index.js';
+import { atEnd, signal, startProxy } from './kit/index.js';
 import { burst, otlpCollector, parent } from './kit/telemetry.js';
 
 setFlagsFromString('--expose-gc');
@@ -39,6 +40,17 @@ test('queued spans and log records do not keep the requests that they were cut f
   );
   assert.ok(growth < 10, `the heap grew by ${growth} MiB`);
   assert.deepEqual(sink.received.traces, [], 'the spans are still queued');
+});
+
+test('an open connection does not keep the requests that it has carried', async (t) => {
+  const proxy = await startProxy(t, { accessLog: false, admin: false, routes: [{ respond: {} }] });
+  const agent = new Agent({ keepAlive: true });
+  atEnd(t, () => agent.destroy());
+  // They would come to 17 MiB.
+  const growth = await heapGrowth(async () => {
+    for (let n = 0; n < 300; n++) await proxy.request('/', { agent, headers: { 'x-long': 'a'.repeat(60_000) } });
+  });
+  assert.ok(growth < 10, `the heap grew by ${growth} MiB`);
 });
 
 test('lines that wait for a stuck destination do not keep them either', async () => {

@@ -9,6 +9,7 @@ import { ByteWriter } from '../dist/telemetry/output/bytes.js';
 import { Redactor } from '../dist/telemetry/redact.js';
 import { filterBaggage } from '../dist/trace/baggage.js';
 import { FORMAT_NAMES, FORMATS } from '../dist/trace/formats/index.js';
+import { newSpanId, newTraceId, newUuid } from '../dist/trace/ids.js';
 import { jaegerStrategy } from '../dist/trace/jaeger-strategy.js';
 import { ratioSampler } from '../dist/trace/sampling.js';
 import { Tracer } from '../dist/trace/tracer.js';
@@ -249,4 +250,21 @@ test('a number in a JSON line reads back as itself, to the millionth', () => {
     assert.equal(JSON.parse(out.content), number);
   });
   fc.assert(property, PROPERTY_RUNS);
+});
+
+test('ids that are cut from one pool are well formed, and do not repeat', () => {
+  const draws = Array.from({ length: 5000 }, () => [newUuid(), newTraceId(), newSpanId()]);
+  for (const draw of draws)
+    assert.match(
+      draw.join(' '),
+      /^[\da-f]{8}-[\da-f]{4}-4[\da-f]{3}-[89ab][\da-f]{3}-[\da-f]{12} [\da-f]{32} [\da-f]{16}$/,
+    );
+  const parts = draws.flatMap(([uuid, trace, span]) => [
+    uuid.slice(-12),
+    trace.slice(4, 16),
+    trace.slice(-12),
+    span.slice(-12),
+  ]);
+  assert.equal(new Set(parts).size, parts.length);
+  assert.equal(new Set(draws.map(([uuid]) => uuid[19])).size, 4, 'every variant digit comes up');
 });

@@ -41,6 +41,17 @@ test('an unreachable backend gives 502 and a slow one 504, with the request id a
   await until(() => silent.sockets.size === 0 || [...silent.sockets].every((socket) => socket.resume().readableEnded));
 });
 
+test('a header timeout of a second or more, which gets its timer late, is kept too', async (t) => {
+  const origin = await backend(t, () => {});
+  const proxy = await startProxy(t, {
+    routes: [{ proxy: { upstreams: [origin.url], timeouts: { headers: '1s' }, retries: 0 } }],
+  });
+  assert.equal((await proxy.request('/')).status, 504);
+  const [{ error, upstream_duration_secs: seconds }] = await proxy.logs(1);
+  assert.equal(error, 'http_response_timeout');
+  assert.ok(seconds >= 1, `${seconds}`);
+});
+
 test('a backend that falls silent mid-body is cut off at the idle timeout', async (t) => {
   const origin = await backend(t, (_, response) => response.write('part'));
   const proxy = await pool(t, [origin], { timeouts: { idle: '50ms' } });

@@ -52,13 +52,17 @@ const { root } = protobuf.parse(`
   message Pair { string key = 1; Value value = 2; }
   message Resource { repeated Pair attributes = 1; }
   message Span { bytes traceId = 1; bytes spanId = 2; string traceState = 3; bytes parentSpanId = 4; string name = 5;
-    int32 kind = 6; repeated Pair attributes = 9; }
+    int32 kind = 6; fixed64 start = 7; fixed64 end = 8; repeated Pair attributes = 9; repeated Link links = 13;
+    Outcome status = 15; fixed32 flags = 16; }
+  message Link { bytes traceId = 1; bytes spanId = 2; repeated Pair attributes = 4; fixed32 flags = 6; }
+  message Outcome { string message = 2; int32 code = 3; }
+  message Scope { string name = 1; string version = 2; }
   message Record { string severityText = 3; Value body = 5; repeated Pair attributes = 6; bytes traceId = 9;
     bytes spanId = 10; string eventName = 12; }
   message Point { fixed64 count = 4; repeated Pair attributes = 9; }
   message Histogram { repeated Point dataPoints = 1; }
   message Metric { string name = 1; string unit = 3; Histogram histogram = 9; }
-  message Spans { repeated Span spans = 2; }
+  message Spans { Scope scope = 1; repeated Span spans = 2; }
   message Records { repeated Record logRecords = 2; }
   message Metrics { repeated Metric metrics = 2; }
   message SpanGroup { Resource resource = 1; repeated Spans scopeSpans = 2; }
@@ -76,6 +80,12 @@ const { root } = protobuf.parse(`
 `);
 
 export const encode = (type, value) => Buffer.from(root.lookupType(type).encode(value).finish());
+
+/** A message with every digit of its numbers, and the same whether or not defaults were written. */
+export function decodeWhole(name, bytes) {
+  const type = root.lookupType(name);
+  return type.toObject(type.decode(bytes), { longs: String, bytes: String, defaults: true });
+}
 
 function decode(signal, bytes) {
   const type = root.lookupType(signal);
