@@ -1,13 +1,26 @@
 // npm run bench [-- WORDS --rounds N --seconds N --chart FILE]: Tracegate beside other proxies, in one run.
 import { writeFileSync } from 'node:fs';
 import { barChart } from './lib/chart.js';
-import { chosen, compare, OPTIONS, printTable, printThroughput, ratio, stopAll, whole } from './lib/compare.js';
+import {
+  chosen,
+  compareInSequence,
+  compareInTurns,
+  median,
+  medianOf,
+  OPTIONS,
+  printTable,
+  printThroughput,
+  range,
+  ratios,
+  stopAll,
+  whole,
+} from './lib/compare.js';
 import * as contenders from './lib/contenders.js';
 import { fixedRate, wrk } from './lib/load.js';
 import { installPeers, prepare } from './lib/machine.js';
 
 /** Whose latency is compared, and at a rate that they all keep up with. */
-const TIMED = /^(nginx|Tracegate, (default$|everything)|@fastify)/;
+const TIMED = /^(nginx|Tracegate|@fastify)/;
 const RATE = 2000;
 const BASE = 'nginx, the same JSON log';
 
@@ -16,7 +29,6 @@ const CONTENDERS = {
   [BASE]: contenders.nginx,
   'node:http and undici alone': contenders.bareLoop,
   'Tracegate, default': contenders.tracegate,
-  'Tracegate, default, every log field': (origin) => contenders.tracegate(origin, {}, { allFields: true }),
   'Tracegate, everything sampled': contenders.tracegateSampled,
   '@fastify/http-proxy, no telemetry': contenders.fastify,
   'Caddy, log and metrics': contenders.caddy,
@@ -31,29 +43,33 @@ const proxies = {};
 for (const [name, launch] of Object.entries(CONTENDERS))
   if (name === BASE || chosen(name)) proxies[name] = await launch(origin);
 
-const results = await compare(proxies, ({ url }, seconds) => wrk(url, seconds));
+const results = await compareInTurns(proxies, ({ url }, seconds) => wrk(url, seconds));
 printThroughput('Throughput', results, BASE);
 if (OPTIONS.chart) {
-  const ratios = Object.entries(results).map(([name, result]) => [name, ratio(result, results[BASE])]);
+  const bars = Object.entries(results).map(([name, runs]) => [name, median(ratios(runs, results[BASE]))]);
   writeFileSync(
     OPTIONS.chart,
     barChart(
       'Throughput on one core, as a ratio to nginx',
-      ratios.sort((a, b) => b[1] - a[1]),
+      bars.sort((a, b) => b[1] - a[1]),
     ),
   );
 }
 
 const timed = Object.fromEntries(Object.entries(proxies).filter(([name]) => TIMED.test(name)));
-const { direct, ...latencies } = await compare({ direct: origin, ...timed }, ({ port }, seconds) =>
+const { direct, ...latencies } = await compareInSequence({ direct: origin, ...timed }, ({ port }, seconds) =>
   fixedRate(port, seconds, RATE),
 );
 printTable(
-  [`Latency at ${whole(RATE)} requests/s, in ms`, 'p50', 'p99', 'Added at p50'],
-  ...Object.entries({ 'The origin alone': direct, ...latencies }).map(([name, { p50, p99 }]) => [
-    name,
-    ...[p50, p99, p50 - direct.p50].map((ms) => ms.toFixed(2)),
-  ]),
+  [`Latency at ${whole(RATE)} requests/s, in ms`, 'p50', 'Added at p50', 'p99', 'Range of p99'],
+  ...Object.entries({ 'The origin alone': direct, ...latencies }).map(([name, runs]) => {
+    const [p50, p99] = [medianOf(runs, 'p50'), medianOf(runs, 'p99')];
+    const spread = range(
+      runs.map((run) => run.p99),
+      1,
+    );
+    return [name, ...[p50, p50 - medianOf(direct, 'p50'), p99].map((ms) => ms.toFixed(2)), spread];
+  }),
 );
 
 await stopAll({ ...proxies, origin });

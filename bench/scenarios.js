@@ -1,7 +1,7 @@
 // npm run bench:scenarios [-- WORDS --rounds N --seconds N]: other loads and settings, and what they cost.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { authority } from '../test/kit/certificates.js';
-import { chosen, compare, median, OPTIONS, printTable, printThroughput, stopAll, whole } from './lib/compare.js';
+import { chosen, compareInTurns, median, OPTIONS, printTable, printThroughput, stopAll, whole } from './lib/compare.js';
 import * as contenders from './lib/contenders.js';
 import { h2load, keepAlive, wrk } from './lib/load.js';
 import { BOTH_CORES, file, installPeers, memoryMiB, prepare } from './lib/machine.js';
@@ -13,7 +13,7 @@ installPeers();
 const origin = await contenders.origin();
 
 async function race(title, proxies, load) {
-  printThroughput(title, await compare(proxies, load));
+  printThroughput(title, await compareInTurns(proxies, load));
   await stopAll(proxies);
 }
 
@@ -72,6 +72,12 @@ const SCENARIOS = {
       { Off: await tracegate(origin, { admin: { requests: false } }), On: await tracegate(origin) },
       wrkWith(),
     ),
+
+  'Log fields': async (title) =>
+    race(title, { Eight: await tracegate(origin), All: await tracegate(origin, {}, { allFields: true }) }, wrkWith()),
+
+  'The same twice, for the noise': async (title) =>
+    race(title, { First: await tracegate(origin), Second: await tracegate(origin) }, wrkWith()),
 
   async 'Memory with open keep-alive connections'(title) {
     const proxy = await tracegateSampled(origin);

@@ -3,18 +3,21 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { CONNECTIONS } from './load.js';
 import { cpuSeconds } from './machine.js';
+import { takingTurns } from './turns.js';
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
     rounds: { type: 'string', default: '7' },
-    seconds: { type: 'string', default: '2' },
+    seconds: { type: 'string', default: '4' },
     chart: { type: 'string' },
   },
 });
 
 const FIRST_WARM_SECONDS = 6;
 const WARM_SECONDS = 1;
+/** For the last log lines to be written. */
+const SETTLE_MS = 300;
 
 export const OPTIONS = { rounds: Number(values.rounds), seconds: Number(values.seconds), chart: values.chart };
 
@@ -37,13 +40,8 @@ async function countLines(path) {
   return lines;
 }
 
-/** One run, which counts only with no errors, a log line per request, and two spans per line where they are exported. */
-async function measure(name, proxy, load) {
-  const [cpuBefore, spansBefore] = [cpuSeconds(proxy.pid), await proxy.spans?.()];
-  const result = await load(proxy);
-  await sleep(150);
-  await proxy.flushed?.();
-  const cpu = cpuSeconds(proxy.pid) - cpuBefore;
+/** A run counts only with no errors, a log line per request, and two spans per line where they are exported. */
+async function verify(name, proxy, result, spansBefore) {
   const faults = result.errors > 0 ? [`${result.errors} errors`] : [];
   if (proxy.log) {
     const lines = await countLines(proxy.log);
@@ -55,42 +53,68 @@ async function measure(name, proxy, load) {
   }
   if (faults.length > 0)
     throw new Error(`${name}: ${result.requests} requests, but ${faults.join(' and ')}\n${proxy.output}`);
-  return { ...result, rate: result.requests / result.seconds, cpuMicros: (cpu / result.requests) * 1e6 };
 }
 
-/** Warms each proxy up, then runs interleaved rounds. Gives the medians by name, and the lowest and highest rate. */
-export async function compare(proxies, load) {
+/** `run` loads the entries' proxies and gives a result for each. These come back verified, with their CPU time. */
+async function measure(entries, run) {
+  const proxies = entries.map(([, proxy]) => proxy);
+  const spansBefore = await Promise.all(proxies.map((proxy) => proxy.spans?.()));
+  const cpuBefore = proxies.map(({ pid }) => cpuSeconds(pid));
+  const results = await run(proxies);
+  await sleep(SETTLE_MS);
+  await Promise.all(proxies.map((proxy) => proxy.flushed?.()));
+  const cpu = proxies.map(({ pid }, i) => cpuSeconds(pid) - cpuBefore[i]);
+  for (const [i, [name, proxy]] of entries.entries()) await verify(name, proxy, results[i], spansBefore[i]);
+  return results.map((result, i) => ({
+    ...result,
+    rate: result.requests / result.seconds,
+    cpuMicros: (cpu[i] / result.requests) * 1e6,
+  }));
+}
+
+/** After a round of warming up, each proxy's results by name. `round` gives one for each entry. */
+async function inRounds(proxies, round) {
   const entries = Object.entries(proxies);
-  const runs = Object.fromEntries(entries.map(([name]) => [name, []]));
-  for (const [name, proxy] of entries) await measure(name, proxy, (same) => load(same, FIRST_WARM_SECONDS));
-  for (let round = 0; round < OPTIONS.rounds; round++) {
-    for (const [name, proxy] of round % 2 ? entries.toReversed() : entries) {
-      // While it waited for its turn, its upstream connections closed and its memory went cold.
-      await measure(name, proxy, (same) => load(same, WARM_SECONDS));
-      runs[name].push(await measure(name, proxy, (same) => load(same, OPTIONS.seconds)));
-    }
-  }
-  const summary = (results) => ({
-    ...Object.fromEntries(Object.keys(results[0]).map((key) => [key, median(results.map((result) => result[key]))])),
-    rates: results.map(({ rate }) => rate),
-    range: [Math.min, Math.max].map((pick) => whole(pick(...results.map(({ rate }) => rate)))).join('–'),
-  });
-  return Object.fromEntries(Object.entries(runs).map(([name, results]) => [name, summary(results)]));
+  const rounds = [];
+  await round(entries, FIRST_WARM_SECONDS);
+  while (rounds.length < OPTIONS.rounds) rounds.push(await round(entries, OPTIONS.seconds));
+  return Object.fromEntries(entries.map(([name], i) => [name, rounds.map((results) => results[i])]));
 }
 
-/** The median of the rounds' own ratios, which a machine whose speed drifts disturbs less than a ratio of medians. */
-export const ratio = (result, base) => median(result.rates.map((rate, round) => rate / base.rates[round]));
+/** For throughput. */
+export const compareInTurns = (proxies, load) =>
+  inRounds(proxies, (entries, seconds) => measure(entries, (all) => takingTurns(all, seconds, load)));
+
+/** For latency, which a pause would spoil: in each round, one proxy runs after the other. */
+export const compareInSequence = (proxies, load) =>
+  inRounds(proxies, async (entries, seconds) => {
+    const results = [];
+    for (const entry of entries) {
+      const alone = (time) => measure([entry], async ([proxy]) => [await load(proxy, time)]);
+      // While it waited, its upstream connections closed and its memory went cold.
+      await alone(WARM_SECONDS);
+      results.push(...(await alone(seconds)));
+    }
+    return results;
+  });
+
+export const medianOf = (runs, key) => median(runs.map((run) => run[key]));
+export const range = (numbers, digits) =>
+  [Math.min, Math.max].map((pick) => pick(...numbers).toFixed(digits)).join('–');
+
+/** Each round's own ratio, which a machine whose speed drifts disturbs less than a ratio of medians. */
+export const ratios = (runs, base) => runs.map(({ rate }, round) => rate / base[round].rate);
 
 /** Rates as ratios to the entry `base`, the first unless it is named. */
 export function printThroughput(title, results, base = Object.keys(results)[0]) {
-  const row = ([name, { rate, range, cpuMicros }]) => [
+  const row = ([name, runs]) => [
     name,
-    ratio(results[name], results[base]).toFixed(2),
-    whole(rate),
-    range,
-    cpuMicros.toFixed(1),
+    median(ratios(runs, results[base])).toFixed(2),
+    name === base ? '' : range(ratios(runs, results[base]), 2),
+    whole(medianOf(runs, 'rate')),
+    medianOf(runs, 'cpuMicros').toFixed(1),
   ];
-  printTable([title, 'Ratio', 'Requests/s', 'Range', 'CPU µs/request'], ...Object.entries(results).map(row));
+  printTable([title, 'Ratio', 'Range', 'Requests/s', 'CPU µs/request'], ...Object.entries(results).map(row));
 }
 
 export const stopAll = (proxies) =>

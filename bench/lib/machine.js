@@ -90,9 +90,10 @@ export async function serve(cores, port, command, options) {
   return Object.assign(program, { port, url: `http://127.0.0.1:${port}` });
 }
 
-function family(pid) {
+/** A process and its children. */
+export function family(pid) {
   const offspring = spawnSync('ps', ['-o', 'pid=', '--ppid', String(pid)], { encoding: 'utf8' }).stdout;
-  return [pid, ...offspring.split(/\s+/).filter(Boolean)];
+  return [pid, ...offspring.split(/\s+/).filter(Boolean).map(Number)];
 }
 
 const total = (pid, read) => family(pid).reduce((sum, id) => sum + read(id), 0);
