@@ -1,10 +1,12 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { once } from 'node:events';
 import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
+import { Outlet } from '../dist/common/outlet.js';
 import { section } from '../dist/server/listener/http1-format.js';
 import * as kit from './kit/index.js';
 
@@ -92,6 +94,35 @@ test('a connection takes 128 pipelined requests behind the one being served, and
   connection.write(pipeline(129));
   assert.deepEqual((await connection.received(/\/128;/)).match(/\/\d+;/g), paths(129));
   assert.equal(await rawExchange(t, proxy.url, pipeline(130)), '');
+  assert.match(await rawExchange(t, proxy.url, `${pipeline(129)}junk\r\n`), /\/128;HTTP\/1\.1 400 /);
+});
+
+test('a socket that is closing holds its producer up, or a backend would be read for ever', async (t) => {
+  const { socket } = rawConnection(t, (await rawBackend(t, '')).url);
+  await once(socket, 'connect');
+  const outlet = new Outlet(socket);
+  assert.equal(outlet.write('a'), true);
+  socket.end();
+  assert.equal(outlet.write('b'), false);
+});
+
+test('a program that watches Node’s servers is told of each response’s status and end', async (t) => {
+  const ends = [];
+  const watch = ({ response }) => response.on('close', () => ends.push(response.req.url));
+  const note = ({ response }) => ends.push(response.statusCode);
+  for (const [name, listener] of [
+    ['http.server.request.start', watch],
+    ['http.server.response.finish', note],
+  ]) {
+    subscribe(name, listener);
+    kit.atEnd(t, () => unsubscribe(name, listener));
+  }
+  const proxy = await startProxy(t, {
+    routes: [{ respond: { status: 503 } }, { path: '/cut', respond: { abort: true } }],
+  });
+  await proxy.request('/whole');
+  await assert.rejects(proxy.request('/cut'));
+  assert.deepEqual(ends, [503, '/whole', '/cut']);
 });
 
 test('what a backend sends on an idle connection is never taken for the next response', async (t) => {

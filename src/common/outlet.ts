@@ -26,9 +26,10 @@ export class Outlet {
     this.pass(held, undefined);
   }
 
-  /** After false, wait for the socket's "drain". */
+  /** After false, wait for the socket's "drain". One that is closing takes nothing more, and never drains. */
   write(piece: Piece): boolean {
     const { socket } = this;
+    if (!socket.writable) return false;
     this.add(piece);
     if (socket.writableLength + piece.length < socket.writableHighWaterMark) return true;
     this.flush();

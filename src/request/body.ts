@@ -14,7 +14,7 @@ interface Sender {
   readonly limits: Limits;
   /** Whether silence is in order, as in a stream that is open both ways. */
   readonly mayPause: boolean;
-  /** Whether all of the body has come, and no trailers can follow that would be passed on. */
+  /** Whether all of the body has come, with no 100 Continue owed and no trailers to pass on. */
   readonly sentAll: boolean;
   /** Sends 100 Continue if the client is waiting for it. */
   invite(): void;
@@ -127,7 +127,6 @@ export class RequestBody {
     const { source, length } = this;
     if (this.state !== 'unread' || !this.sender.sentAll || length !== source.readableLength || length > REPLAY_BYTES)
       return;
-    this.sender.invite();
     this.onData(source.read());
     this.settle('complete');
   }

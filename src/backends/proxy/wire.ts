@@ -5,7 +5,6 @@ import { borrow, MIN_PIECE_BYTES, SLAB_BYTES } from '../../common/slabs.js';
 
 /** Every connection reads into this, and what came is copied out at once. */
 const landing = Buffer.allocUnsafeSlow(SLAB_BYTES);
-/** For a read that is not known to be all body, and so cannot go into a slab. */
 const smallLanding = landing.subarray(0, MIN_PIECE_BYTES);
 
 /** The request whose response is awaited. */
@@ -19,7 +18,7 @@ export interface Reader {
 /** The `onread` option for a socket whose wire `find` gives. */
 export function readInto(find: () => Wire | undefined): OnReadOpts {
   return {
-    buffer: () => (find()?.expects(MIN_PIECE_BYTES) ? landing : smallLanding),
+    buffer: () => (find()?.wantsMuch ? landing : smallLanding),
     callback: (length) => find()?.receive(length) ?? false,
   };
 }
@@ -59,9 +58,9 @@ export class Wire extends Stream {
     }
   }
 
-  /** Whether the next so many bytes will reach the client as one piece. */
-  expects(length: number): boolean {
-    return !this.unread && (this.reader()?.remaining ?? 0) >= length;
+  /** Large reads are for what can go into a slab, and for a client that keeps up: a slow one's progress shows by the piece. */
+  get wantsMuch(): boolean {
+    return !this.paused && this.expects(MIN_PIECE_BYTES);
   }
 
   /** Returns whether to read on. */
@@ -100,6 +99,11 @@ export class Wire extends Stream {
   destroy(error?: Error): void {
     this.destroyed = true;
     this.socket.destroy(error);
+  }
+
+  /** Whether the next so many bytes will reach the client as one piece. */
+  private expects(length: number): boolean {
+    return !this.unread && (this.reader()?.remaining ?? 0) >= length;
   }
 
   private readOn(): void {

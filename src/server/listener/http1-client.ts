@@ -64,7 +64,7 @@ export class Http1Client extends Client {
   }
 
   override get sentAll(): boolean {
-    return this.request.complete;
+    return this.request.complete && !this.expectsContinue;
   }
 
   invite(): void {
@@ -105,6 +105,7 @@ export class Http1Client extends Client {
     const { socket, peer } = this.connection;
     // The client should see how far the response got.
     this.outlet.flush();
+    this.request.brokenOff();
     // An HTTP/1.0 body ends with its connection, so only a reset tells the client that it is not whole.
     if (this.exchange.version === '1.0' && !peer.secure && !socket.destroyed && !socket.writableEnded)
       socket.resetAndDestroy();
@@ -128,8 +129,9 @@ export class Http1Client extends Client {
 
   private onSent(): void {
     const { socket } = this.connection;
+    if (this.state === 'finished') return;
     if (socket.destroyed || socket.errored) return this.left();
-    this.request.answered();
+    this.request.answered(this.exchange.status);
     if (this.isLast) socket.destroySoon();
     this.finish();
   }

@@ -49,9 +49,16 @@ export class Request extends IncomingMessage {
     this.hasBody = this.announcesBody();
   }
 
-  /** Has Node let go of it. */
-  answered(): void {
-    this.receipt?.emit('finish');
+  /** Has Node let go of it. The status is for a program that embeds the proxy and instruments Node's servers. */
+  answered(status: number): void {
+    if (!this.receipt) return;
+    this.receipt.statusCode = status;
+    this.receipt.emit('finish');
+  }
+
+  /** Tells such a program that there will be no whole response. */
+  brokenOff(): void {
+    this.receipt?.emit('close');
   }
 
   // A stream takes five ticks to end and close. Without a body nobody reads this one, so the next three skip that.

@@ -67,8 +67,8 @@ class Http1Connection extends Connection {
   onRequest(request: Request, receipt: Receipt): void {
     this.newest = request;
     request.answerTo(receipt);
-    if (this.busy) this.inTurn(() => this.serve(request, request.head()));
-    else this.serve(request, request.head());
+    if (!this.busy) this.serve(request, request.head());
+    else if (this.pipelined.push(() => this.serve(request, request.head())) > MAX_PIPELINED) this.socket.destroy();
   }
 
   /** Node has handed the socket over, but the request takes the ordinary path all the same. */
@@ -108,10 +108,10 @@ class Http1Connection extends Connection {
     if (!this.socket.writableEnded && this.newest?.complete !== false) this.socket.destroy();
   }
 
+  /** For the last thing that happens on the connection. */
   private inTurn(next: () => void): void {
-    if (!this.busy) next();
-    else if (this.pipelined.length < MAX_PIPELINED) this.pipelined.push(next);
-    else this.socket.destroy();
+    if (this.busy) this.pipelined.push(next);
+    else next();
   }
 
   private serve(request: Request, head: RequestHead, refusal?: ProxyError, upgrade?: Socket): void {
