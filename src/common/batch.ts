@@ -1,3 +1,11 @@
+let running = 0;
+
+/** When this turn of the event loop has read all that there is. While a batch runs, it has. */
+function afterReads(run: () => void): void {
+  if (running > 0) process.nextTick(run);
+  else setImmediate(run);
+}
+
 /**
  * Does one step for all the requests that are ready for it, instead of all steps for one request after another. The same
  * code then runs many times in a row, out of the CPU's caches, and system calls come together; under load that alone
@@ -9,7 +17,7 @@ export class Batch<Item> {
   constructor(
     /** Must not throw. */
     private readonly step: (item: Item) => void,
-    private readonly schedule: (run: () => void) => void = setImmediate,
+    private readonly schedule: (run: () => void) => void = afterReads,
   ) {}
 
   add(item: Item): void {
@@ -20,6 +28,8 @@ export class Batch<Item> {
   readonly run = (): void => {
     const { items, step } = this;
     this.items = [];
+    running++;
     for (const item of items) step(item);
+    running--;
   };
 }

@@ -5,7 +5,10 @@ import { writeAndGiveBack } from './slabs.js';
 /** Bytes, or bytes held as Latin-1. */
 export type Piece = Buffer | string;
 
-const filled = new Batch<Outlet>((outlet) => outlet.flush(), process.nextTick);
+const flush = (outlet: Outlet): void => outlet.flush();
+const thisTick = new Batch(flush, process.nextTick);
+/** The tick puts it behind every `setImmediate` that is set along with it. */
+const nextTurn = new Batch(flush, (run) => process.nextTick(setImmediate, run));
 
 /**
  * The sending side of a socket. What is written leaves in one system call at the end of the tick, or as soon as it fills the
@@ -13,15 +16,21 @@ const filled = new Batch<Outlet>((outlet) => outlet.flush(), process.nextTick);
  */
 export class Outlet {
   private held: Piece | undefined = undefined;
+  private due = false;
   private done: (() => void) | undefined = undefined;
 
   constructor(private readonly socket: Socket) {}
+
+  /** For what is about to be written from a `setImmediate` of its own, which would make a batch of one. */
+  gatherUntilNextTurn(): void {
+    this.flushWith(nextTurn);
+  }
 
   /** Takes a piece that more will follow at once. */
   add(piece: Piece): void {
     const { socket, held } = this;
     this.held = piece;
-    if (held === undefined) return filled.add(this);
+    if (held === undefined) return this.flushWith(thisTick);
     if (socket.writableCorked === 0) socket.cork();
     this.pass(held, undefined);
   }
@@ -44,10 +53,16 @@ export class Outlet {
 
   flush(): void {
     const { socket, held, done } = this;
+    this.due = false;
     if (held === undefined) return;
     this.held = this.done = undefined;
     this.pass(held, done);
     socket.uncork();
+  }
+
+  private flushWith(batch: Batch<Outlet>): void {
+    if (!this.due) batch.add(this);
+    this.due = true;
   }
 
   private pass(piece: Piece, done: (() => void) | undefined): void {

@@ -27,6 +27,7 @@ class Connection implements Line {
   address = '';
   private call: Http1Call | undefined = undefined;
   private socket: Socket | undefined = undefined;
+  private wire: Wire | undefined = undefined;
   private requests = 0;
   private tolerant = false;
   private stopDialing: () => void = ignore;
@@ -58,6 +59,8 @@ class Connection implements Line {
     this.call = call;
     // A server name saves undici from working one out of Host, and `blocking` from looking for a next request to send.
     const options = { method, path: target, headers, body, servername: 'upstream', blocking: false };
+    // undici waits a turn before it writes on a used connection, in case the backend has sent or closed meanwhile.
+    this.wire?.outlet.gatherUntilNextTurn();
     this.client.dispatch(options, call);
     return call;
   }
@@ -81,20 +84,19 @@ class Connection implements Line {
   }
 
   private connect(done: buildConnector.Callback): void {
-    let wire: Wire | undefined;
+    this.wire = undefined;
     const dialed = (result: Socket | ProxyError): void => {
       if (result instanceof ProxyError) {
         this.dialError = result;
         return done(new Error(result.code), null);
       }
       this.adopt(result);
-      wire = new Wire(result, () => this.call);
-      done(null, wire as unknown as Socket);
+      done(null, this.wire as unknown as Socket);
     };
     this.stopDialing = this.dialer.dial(
       'http/1.1',
       dialed,
-      readInto(() => wire),
+      readInto(() => this.wire),
     );
   }
 
@@ -108,6 +110,7 @@ class Connection implements Line {
     socket.on('error', (error) => {
       this.socketError = error;
     });
+    this.wire = new Wire(socket, () => this.call);
   }
 }
 

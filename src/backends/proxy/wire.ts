@@ -1,11 +1,17 @@
 import type { OnReadOpts, Socket } from 'node:net';
 import { Stream } from 'node:stream';
+import { Batch } from '../../common/batch.js';
 import { Outlet, type Piece } from '../../common/outlet.js';
 import { borrow, MIN_PIECE_BYTES, SLAB_BYTES } from '../../common/slabs.js';
 
 /** Every connection reads into this, and what came is copied out at once. */
 const landing = Buffer.allocUnsafeSlow(SLAB_BYTES);
 const smallLanding = landing.subarray(0, MIN_PIECE_BYTES);
+
+/** Larger pieces are parsed as they come, while they are in the CPU's cache. */
+const BATCH_BYTES = 4096;
+
+const received = new Batch<Wire>((wire) => wire.deliver());
 
 /** The request whose response is awaited. */
 export interface Reader {
@@ -19,7 +25,10 @@ export interface Reader {
 export function readInto(find: () => Wire | undefined): OnReadOpts {
   return {
     buffer: () => (find()?.wantsMuch ? landing : smallLanding),
-    callback: (length) => find()?.receive(length) ?? false,
+    callback(length) {
+      find()?.receive(length);
+      return true;
+    },
   };
 }
 
@@ -33,7 +42,7 @@ export class Wire extends Stream {
   private unread: Buffer | null = null;
   private paused = false;
   private ended = false;
-  private readonly outlet: Outlet;
+  readonly outlet: Outlet;
 
   constructor(
     private readonly socket: Socket,
@@ -47,11 +56,13 @@ export class Wire extends Stream {
     socket.unref();
     socket.on('drain', () => this.emit('drain'));
     socket.on('end', () => {
+      this.deliver();
       this.ended = true;
       if (!this.paused) this.emit('end');
     });
     for (const event of ['error', 'close']) {
       socket.on(event, (detail) => {
+        this.deliver();
         this.destroyed = true;
         this.emit(event, detail);
       });
@@ -63,14 +74,19 @@ export class Wire extends Stream {
     return !this.paused && this.expects(MIN_PIECE_BYTES);
   }
 
-  /** Returns whether to read on. */
-  receive(length: number): boolean {
+  receive(length: number): void {
+    this.deliver();
     const piece = length >= MIN_PIECE_BYTES && this.expects(length) ? borrow(length) : Buffer.allocUnsafe(length);
     landing.copy(piece, 0, 0, length);
     this.reader()?.preview(piece);
     this.unread = this.unread ? Buffer.concat([this.unread, piece]) : piece;
-    this.emit('readable');
-    return !this.paused;
+    // Bytes that nobody has asked for must close the connection before it is taken from the pool.
+    if (length < BATCH_BYTES && this.reader()) received.add(this);
+    else this.deliver();
+  }
+
+  deliver(): void {
+    if (this.unread && !this.destroyed) this.emit('readable');
   }
 
   read(): Buffer | null {
@@ -85,6 +101,7 @@ export class Wire extends Stream {
   /** The parser calls this whenever it pauses, and `read` when it goes on. */
   unshift(rest: Buffer): void {
     this.paused = true;
+    this.socket.pause();
     if (rest.length > 0) this.unread = rest;
   }
 
