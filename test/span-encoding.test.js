@@ -3,7 +3,7 @@ import { test } from 'node:test';
 import { ProtobufTraceSerializer } from '@opentelemetry/otlp-transformer';
 import fc from 'fast-check';
 import { SCOPE } from '../dist/telemetry/export/origin.js';
-import { encodeTraceRequest } from '../dist/telemetry/export/trace-request.js';
+import { encodeSpan, encodeTraceRequest } from '../dist/telemetry/export/trace-request.js';
 import { PROPERTY_RUNS } from './kit/support.js';
 import { decodeWhole } from './kit/telemetry.js';
 
@@ -48,7 +48,7 @@ test('a batch of spans decodes to the same as when the SDK encodes it', () => {
         spanContext: () => parts.context,
       }));
       assert.deepEqual(
-        decodeWhole('traces', encodeTraceRequest(batch)),
+        decodeWhole('traces', encodeTraceRequest(batch.map((one) => ({ ...one, bytes: encodeSpan(one) })))),
         decodeWhole('traces', ProtobufTraceSerializer.serializeRequest(batch)),
       );
     }),

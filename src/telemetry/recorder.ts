@@ -40,7 +40,7 @@ function accessLogs(settings: Settings, services: TelemetryServices): AccessLog[
 function spanSinks(settings: Settings, services: TelemetryServices, metrics: RequestMetrics): SpanSink[] {
   const sinks: SpanSink[] = [];
   if (settings.exporters.traces) {
-    const queue = useSpanQueue(settings.exporters.traces, services);
+    const enqueue = useSpanQueue(settings.exporters.traces, services);
     const resource = otelResource(settings.resource);
     sinks.push((spans, exchange, trace) => {
       const finished = spans.map((span) => {
@@ -48,7 +48,7 @@ function spanSinks(settings: Settings, services: TelemetryServices, metrics: Req
           span.kind === 'server' ? metrics.latency(exchange) : span.attempt && metrics.attemptLatency(span.attempt);
         return new FinishedSpan(span, exchange, trace, resource, histogram);
       });
-      return queue.add(...finished);
+      return enqueue(finished);
     });
   }
   if (settings.spansToConsole) {

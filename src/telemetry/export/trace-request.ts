@@ -36,8 +36,15 @@ const ANY_VALUE = { string: 1, bool: 2, int: 3, double: 4 };
 const HAS_IS_REMOTE = 0x100;
 const IS_REMOTE = 0x200;
 
-/** About what a span of a proxied request takes. */
-const SPAN_BYTES = 400;
+/** Spans are written one after another into a buffer, until it holds this much. */
+const PAGE_BYTES = 32 * 1024;
+/** Room for the next span, or for what a request has besides its spans. */
+const SPARE_BYTES = 4096;
+
+export interface EncodedSpan {
+  readonly resource: Resource;
+  readonly bytes: Buffer;
+}
 
 const flagsOf = ({ traceFlags }: SpanContext, isRemote = false): number =>
   traceFlags | HAS_IS_REMOTE | (isRemote ? IS_REMOTE : 0);
@@ -109,7 +116,17 @@ function writeSpan(out: ProtobufWriter, span: ReadableSpan): void {
   out.close(start);
 }
 
-function writeResourceSpans(out: ProtobufWriter, resource: Resource, batch: ReadableSpan[]): void {
+let page = new ProtobufWriter(0);
+
+/** Done as each span ends. A whole batch at once would hold all requests up for milliseconds. */
+export function encodeSpan(span: ReadableSpan): Buffer {
+  if (page.length > PAGE_BYTES) page = new ProtobufWriter(PAGE_BYTES + SPARE_BYTES);
+  const start = page.length;
+  writeSpan(page, span);
+  return page.from(start);
+}
+
+function writeResourceSpans(out: ProtobufWriter, resource: Resource, batch: EncodedSpan[]): void {
   const start = out.open(REQUEST.resourceSpans);
   const resourceStart = out.open(RESOURCE_SPANS.resource);
   writeAttributes(out, RESOURCE.attributes, resource.attributes);
@@ -119,13 +136,13 @@ function writeResourceSpans(out: ProtobufWriter, resource: Resource, batch: Read
   out.string(INSTRUMENTATION_SCOPE.name, SCOPE.name);
   out.string(INSTRUMENTATION_SCOPE.version, SCOPE.version);
   out.close(scopeStart);
-  for (const span of batch) if (span.resource === resource) writeSpan(out, span);
+  for (const span of batch) if (span.resource === resource) out.bytes(span.bytes);
   out.close(spansStart);
   out.close(start);
 }
 
-export function encodeTraceRequest(batch: ReadableSpan[]): Buffer {
-  const out = new ProtobufWriter((batch.length + 1) * SPAN_BYTES);
+export function encodeTraceRequest(batch: EncodedSpan[]): Buffer {
+  const out = new ProtobufWriter(batch.reduce((sum, span) => sum + span.bytes.length, SPARE_BYTES));
   // There is more than one only just after a reload.
   for (const resource of new Set(batch.map((span) => span.resource))) writeResourceSpans(out, resource, batch);
   return out.content;

@@ -9,7 +9,7 @@ import {
 } from '@opentelemetry/api';
 import type { Resource } from '@opentelemetry/resources';
 import type { ReadableSpan, TimedEvent } from '@opentelemetry/sdk-trace';
-import type { Series } from '../../common/metrics.js';
+import type { Exemplar, Series } from '../../common/metrics.js';
 import type { Services } from '../../common/services.js';
 import type { ExporterSettings } from '../../config/otel-environment.js';
 import type { Exchange } from '../../request/exchange.js';
@@ -18,9 +18,9 @@ import type { TraceContext } from '../../trace/tracer.js';
 import { detach, detachValues } from '../detach.js';
 import type { Attributes, Span } from '../spans.js';
 import { hrTime, SCOPE } from './origin.js';
-import { ExportQueue } from './queue.js';
+import { ExportQueue, type Sized } from './queue.js';
 import { otlpSender, transformer } from './sender.js';
-import { encodeTraceRequest } from './trace-request.js';
+import { type EncodedSpan, encodeSpan, encodeTraceRequest } from './trace-request.js';
 
 const KINDS = { server: SpanKind.SERVER, client: SpanKind.CLIENT, internal: SpanKind.INTERNAL };
 const UNSET: SpanStatus = { code: SpanStatusCode.UNSET };
@@ -59,7 +59,7 @@ export class FinishedSpan implements ReadableSpan {
     trace: TraceContext,
     readonly resource: Resource,
     /** The histogram that this span's duration went into. */
-    private readonly histogram: Series | undefined,
+    readonly histogram: Series | undefined,
   ) {
     const { link } = trace;
     const own = exchange.footprint > DETACH_ABOVE_BYTES ? detach : asItIs;
@@ -102,33 +102,47 @@ export class FinishedSpan implements ReadableSpan {
     return this.context;
   }
 
-  /** Called once a collector has the span, so that an exemplar never leads to a trace that is not there. */
-  becomeExemplar(): void {
+  get exemplar(): Exemplar {
     const { traceId, spanId } = this.context;
-    this.histogram?.illustrate({
-      traceId,
-      spanId,
-      value: this.durationMs / 1000,
-      time: this.endTime[0] * 1000 + this.endTime[1] / 1e6,
-    });
+    return { traceId, spanId, value: this.durationMs / 1000, time: this.endTime[0] * 1000 + this.endTime[1] / 1e6 };
   }
 }
 
-export function useSpanQueue(settings: ExporterSettings, services: Services): ExportQueue<FinishedSpan> {
+type Queued = Sized & Pick<FinishedSpan, 'histogram' | 'exemplar'>;
+
+/** Takes all of a request's spans or none, and says which. */
+export type SpanQueue = (spans: FinishedSpan[]) => boolean;
+
+function useQueue<Item extends Queued>(
+  settings: ExporterSettings,
+  services: Services,
+  serializeRequest: (batch: Item[]) => Uint8Array | undefined,
+): ExportQueue<Item> {
   return services.resources.use(['exporter', settings], () => {
-    const {
-      ProtobufTraceSerializer: protobuf,
-      JsonTraceSerializer: json,
-      TraceExporterMetricsHelper: helper,
-    } = transformer();
-    const sender = otlpSender<ReadableSpan[]>(settings, {
-      protobuf: { ...protobuf, serializeRequest: encodeTraceRequest },
-      json,
-      helper,
+    const { ProtobufTraceSerializer: protobuf, JsonTraceSerializer: json } = transformer();
+    const sender = otlpSender<Item[]>(settings, {
+      protobuf: { ...protobuf, serializeRequest },
+      json: { ...json, serializeRequest },
+      helper: { name: 'span', countItems: (batch) => batch.length },
       grpcService: 'trace.v1.TraceService',
     });
-    return new ExportQueue<FinishedSpan>(settings, sender, services, (batch) => {
-      for (const span of batch) span.becomeExemplar();
+    // Only once a collector has the span, so that an exemplar never leads to a trace that is not there.
+    return new ExportQueue<Item>(settings, sender, services, (batch) => {
+      for (const { histogram, exemplar } of batch) histogram?.illustrate(exemplar);
     });
   });
+}
+
+function encoded(span: FinishedSpan): Queued & EncodedSpan {
+  const { size, histogram, exemplar, resource } = span;
+  return { size, histogram, exemplar, resource, bytes: encodeSpan(span) };
+}
+
+export function useSpanQueue(settings: ExporterSettings, services: Services): SpanQueue {
+  if (settings.protocol === 'http/json') {
+    const queue = useQueue<FinishedSpan>(settings, services, transformer().JsonTraceSerializer.serializeRequest);
+    return (spans) => queue.add(...spans);
+  }
+  const queue = useQueue<Queued & EncodedSpan>(settings, services, encodeTraceRequest);
+  return (spans) => queue.add(...spans.map(encoded));
 }

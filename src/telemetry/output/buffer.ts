@@ -61,7 +61,7 @@ export class LogBuffer implements Resource {
     const before = pending.length;
     format(item, pending);
     if (pending.length <= MAX_BYTES) return this.flushSoon();
-    this.drops.queueFull.add(countLines(pending.content.subarray(before)));
+    this.drops.queueFull.add(countLines(pending.from(before)));
     pending.length = before;
     this.overflowed = true;
     this.condition.fail('it is not taking lines as fast as they come');

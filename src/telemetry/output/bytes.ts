@@ -16,7 +16,11 @@ export class ByteWriter {
   }
 
   get content(): Buffer {
-    return this.buffer.subarray(0, this.length);
+    return this.from(0);
+  }
+
+  from(start: number): Buffer {
+    return this.buffer.subarray(start, this.length);
   }
 
   byte(code: number): void {
