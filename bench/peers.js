@@ -43,7 +43,8 @@ const proxies = {};
 for (const [name, launch] of Object.entries(CONTENDERS))
   if (name === BASE || chosen(name)) proxies[name] = await launch(origin);
 
-const results = await compareInTurns(proxies, ({ url }, seconds) => wrk(url, seconds));
+// wrk's clock runs on while a proxy waits for its turn.
+const results = await compareInTurns(proxies, ({ url }, seconds) => wrk(url, seconds, { timeout: '60s' }));
 printThroughput('Throughput', results, BASE);
 if (OPTIONS.chart) {
   const bars = Object.entries(results).map(([name, runs]) => [name, median(ratios(runs, results[BASE]))]);
