@@ -37,12 +37,12 @@ export function readInto(find: () => Wire | undefined): OnReadOpts {
  * read and hands it on through a stream's queue and a tick.
  */
 export class Wire extends Stream {
+  readonly outlet: Outlet;
   destroyed = false;
   /** Reading stops while the parser is paused, so this is at most what one read brought. */
   private unread: Buffer | null = null;
   private paused = false;
   private ended = false;
-  readonly outlet: Outlet;
 
   constructor(
     private readonly socket: Socket,

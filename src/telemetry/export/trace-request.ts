@@ -1,5 +1,5 @@
 /**
- * OTLP's ExportTraceServiceRequest in protobuf. The SDK's encoder takes three times as long, which was 13% of all
+ * OTLP's ExportTraceServiceRequest in protobuf. The SDK's encoder works a batch at a time, and takes 13% of all
  * time with everything sampled. The field numbers are those of opentelemetry/proto/trace/v1/trace.proto.
  */
 import type { HrTime, Link, SpanContext } from '@opentelemetry/api';
