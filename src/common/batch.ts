@@ -9,7 +9,7 @@ function afterReads(run: () => void): void {
 /**
  * Does one step for all the requests that are ready for it, instead of all steps for one request after another. The same
  * code then runs many times in a row, out of the CPU's caches, and system calls come together; under load that alone
- * gives some 70% more throughput. An item waits for no more than the current turn of the event loop, which also bounds the batch.
+ * gives some 70% more throughput. An item waits for no more than one turn of the event loop, which also bounds the batch.
  */
 export class Batch<Item> {
   private items: Item[] = [];

@@ -1,4 +1,4 @@
-/** Text into bytes, checked on the way: for short text this is several times quicker than a pattern and `Buffer.write`. */
+/** Text into bytes, checked on the way, so that one pass does both and no string is built. */
 
 /** 1 at each allowed character code below 256. */
 export type Alphabet = Uint8Array;

@@ -12,7 +12,7 @@ const nextTurn = new Batch(flush, (run) => process.nextTick(setImmediate, run));
 
 /**
  * The sending side of a socket. What is written leaves in one system call at the end of the tick, or as soon as it fills the
- * socket's buffer. A lone piece never enters the stream's own queue, which costs as much as formatting a head does.
+ * socket's buffer. A lone piece never enters the stream's own queue.
  */
 export class Outlet {
   private held: Piece | undefined = undefined;

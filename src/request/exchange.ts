@@ -2,6 +2,7 @@ import { canonicalIp } from '../common/address.js';
 import { now, wallTime } from '../common/clock.js';
 import { type HeaderList, type HeaderMap, headerValue } from '../common/headers.js';
 import type { LogLevel } from '../common/log.js';
+import { remembering } from '../common/remember.js';
 import type { Endpoint } from '../config/schema/backends.js';
 import { newSpanId } from '../trace/ids.js';
 import type { TraceContext } from '../trace/tracer.js';
@@ -233,6 +234,9 @@ export class Exchange {
     return run;
   }
 }
+
+/** A version as logs and CGI spell it. */
+export const protocolName = remembering((version) => `HTTP/${version === '2' ? '2.0' : version}`);
 
 export function pathOf(target: string): string {
   const mark = target.indexOf('?');

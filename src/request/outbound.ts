@@ -89,8 +89,7 @@ export function injectTrace(out: HeaderList, { tracing, trace, route }: Exchange
 
 /** Fresh headers for one attempt. `host` is used unless a header edit has set one. */
 export function attemptHeaders(exchange: Exchange, host: string, spanId: string): HeaderList {
-  const { forwardHeaders: common } = exchange;
-  const out = [...common];
-  if (indexOfHeader(common, 'host') < 0) out.push('host', host);
-  return injectTrace(out, exchange, spanId);
+  const headers = exchange.forwardHeaders.slice();
+  if (indexOfHeader(headers, 'host') < 0) headers.push('host', host);
+  return injectTrace(headers, exchange, spanId);
 }

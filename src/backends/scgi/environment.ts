@@ -2,7 +2,7 @@
 import { bracketed, canonicalIp } from '../../common/address.js';
 import { type HeaderList, headerPairs, percentDecode, toWire } from '../../common/headers.js';
 import { VERSION } from '../../common/version.js';
-import { type Exchange, pathOf } from '../../request/exchange.js';
+import { type Exchange, pathOf, protocolName } from '../../request/exchange.js';
 import { prefixLength } from '../../request/path.js';
 
 export type Variables = Map<string, string>;
@@ -31,7 +31,7 @@ export function cgiVariables(exchange: Exchange, headers: HeaderList, adminEmail
     ['SERVER_NAME', bracketed(exchange.host || canonicalIp(peer.serverIp))],
     ['SERVER_ADDR', canonicalIp(peer.serverIp)],
     ['SERVER_PORT', String(peer.serverPort)],
-    ['SERVER_PROTOCOL', exchange.version === '2' ? 'HTTP/2.0' : `HTTP/${exchange.version}`],
+    ['SERVER_PROTOCOL', protocolName(exchange.version)],
     ['REQUEST_METHOD', exchange.method],
     ['REQUEST_SCHEME', exchange.scheme],
     ['REQUEST_URI', exchange.target],

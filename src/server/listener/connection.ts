@@ -19,7 +19,7 @@ export interface Door {
 }
 
 /** How long a peer may go on sending after the last answer, so that a reset does not destroy that answer unread. */
-export const LINGER_MS = 5000;
+const LINGER_MS = 5000;
 
 /** While draining, a keep-alive client has this long to send the request that may already be on its way. */
 const DRAIN_IDLE_MS = 500;
@@ -32,6 +32,8 @@ export abstract class Connection {
   readonly peer: Peer;
   /** It has become a WebSocket tunnel, which keeps its own time limit. */
   tunnel = false;
+  /** The client may still be sending when the connection is ended. */
+  lingers = false;
   private readonly clients: Client[] = [];
   private idleSince = now();
 
@@ -63,6 +65,14 @@ export abstract class Connection {
     const last = this.clients.pop() as Client;
     if (last !== client) this.clients[this.clients.indexOf(client)] = last;
     this.idleSince = client.exchange.end;
+  }
+
+  /** Closes after what has been written. With the client still sending, that would be a reset, which can overtake it. */
+  hangUp(): void {
+    const { socket } = this;
+    if (!this.lingers) return socket.destroySoon();
+    socket.end().resume();
+    socket.setTimeout(LINGER_MS, () => socket.destroy());
   }
 
   sweep(time: number, limits: Limits): void {

@@ -6,7 +6,7 @@ import { RequestBody } from '../../request/body.js';
 import { Client, type ResponseHead } from '../../request/client.js';
 import type { ErrorCode } from '../../request/errors.js';
 import { Exchange, type RequestHead } from '../../request/exchange.js';
-import { type Connection, LINGER_MS } from './connection.js';
+import type { Connection } from './connection.js';
 import { FIELD_TEXT, section } from './http1-format.js';
 import type { Request } from './http1-message.js';
 
@@ -132,7 +132,7 @@ export class Http1Client extends Client {
     if (this.state === 'finished') return;
     if (socket.destroyed || socket.errored) return this.left();
     this.request.answered(this.exchange.status);
-    if (this.isLast) socket.destroySoon();
+    if (this.isLast) this.connection.hangUp();
     this.finish();
   }
 
@@ -146,21 +146,12 @@ export class Http1Client extends Client {
     this.isLast ||= this.framing === 'close' || this.expectsContinue;
     this.isLast ||=
       this.connection.door.draining || (exchange.error !== undefined && CLOSING_ERRORS.has(exchange.error.code));
-    if (exchange.error || this.body) this.lingerOnClose();
+    if (exchange.error || this.body) this.connection.lingers = true;
 
     if (indexOfHeader(headers, 'date') < 0) headers.push('Date', httpDate(Date.now()));
     headers.push('Connection', this.isLast ? 'close' : 'keep-alive');
     if (this.framing === 'chunks') headers.push('Transfer-Encoding', 'chunked');
     else removeHeader(headers, 'trailer');
     return headers;
-  }
-
-  /** With the client still sending, a plain `destroySoon` is a reset, which can overtake the response. */
-  private lingerOnClose(): void {
-    const { socket } = this.connection;
-    socket.destroySoon = () => {
-      socket.end().resume();
-      socket.setTimeout(LINGER_MS, () => socket.destroy());
-    };
   }
 }

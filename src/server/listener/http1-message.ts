@@ -61,7 +61,7 @@ export class Request extends IncomingMessage {
     this.receipt?.emit('close');
   }
 
-  // A stream takes five ticks to end and close. Without a body nobody reads this one, so the next three skip that.
+  // A stream takes several ticks to end and close. Without a body nobody reads this one, so the next three skip that.
 
   override push(chunk: Buffer | null): boolean {
     return this.hasBody && super.push(chunk);

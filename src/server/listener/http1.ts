@@ -97,7 +97,7 @@ class Http1Connection extends Connection {
     else if (current?.request === newest) {
       current.body?.abandon();
       current.fail(parserRefusal(error));
-      this.inTurn(() => socket.destroySoon());
+      this.inTurn(() => this.hangUp());
     } else socket.destroy();
     // The parser reports its error again for every piece that follows.
     this.refused = true;

@@ -3,7 +3,7 @@ import { canonicalIp } from '../../common/address.js';
 import { cachedPer } from '../../common/clock.js';
 import { remembering } from '../../common/remember.js';
 import type { LOG_FIELDS, LogField } from '../../config/log-pattern.js';
-import type { Exchange } from '../../request/exchange.js';
+import { type Exchange, protocolName } from '../../request/exchange.js';
 import { REDACTED, type Redactor } from '../redact.js';
 
 export type FieldValue = string | number | boolean | undefined;
@@ -27,8 +27,6 @@ function startTime(stepMs: number, format: (date: Date) => string): (exchange: E
 
 /** To the microsecond. */
 const seconds = (ms: number): number => Math.round(ms * 1000) / 1e6;
-
-const protocolName = remembering((version) => `HTTP/${version === '2' ? '2.0' : version}`);
 
 function upstreamSeconds({ attempts }: Exchange): number | undefined {
   let total = 0;
