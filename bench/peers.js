@@ -1,17 +1,13 @@
-// npm run bench:peers [-- WORDS --rounds N --seconds N --chart FILE --against CHECKOUT]: Tracegate beside other proxies, in one run.
-import { writeFileSync } from 'node:fs';
-import { barChart } from './lib/chart.js';
+// npm run bench:peers [-- WORDS --rounds N --seconds N --against CHECKOUT]: Tracegate beside other proxies, in one run.
 import {
   chosen,
   compareInSequence,
   compareInTurns,
-  median,
   medianOf,
   OPTIONS,
   printTable,
   printThroughput,
   range,
-  ratios,
   stopAll,
   whole,
 } from './lib/compare.js';
@@ -49,16 +45,6 @@ for (const [name, launch] of Object.entries(CONTENDERS))
 // wrk's clock runs on while a proxy waits for its turn.
 const results = await compareInTurns(proxies, ({ url }, seconds) => wrk(url, seconds, { timeout: '60s' }));
 printThroughput('Throughput', results, BASE);
-if (OPTIONS.chart) {
-  const bars = Object.entries(results).map(([name, runs]) => [name, median(ratios(runs, results[BASE]))]);
-  writeFileSync(
-    OPTIONS.chart,
-    barChart(
-      'Throughput on one core, as a ratio to nginx',
-      bars.sort((a, b) => b[1] - a[1]),
-    ),
-  );
-}
 
 const timed = Object.fromEntries(Object.entries(proxies).filter(([name]) => TIMED.test(name)));
 const { direct, ...latencies } = await compareInSequence({ direct: origin, ...timed }, ({ port }, seconds) =>

@@ -10,7 +10,6 @@ const { values, positionals } = parseArgs({
   options: {
     rounds: { type: 'string', default: '7' },
     seconds: { type: 'string', default: '4' },
-    chart: { type: 'string' },
     against: { type: 'string', multiple: true, default: [] },
   },
 });

@@ -1,3 +1,4 @@
+import { memoize } from '../memory/memoize.js';
 import { equalsLower } from '../text/characters.js';
 
 /** Header lines as name, value, name, value: the form that keeps their order, letter case and repeats. */
@@ -20,6 +21,12 @@ export const HOP_BY_HOP: ReadonlySet<string> = new Set([
   'transfer-encoding',
   'upgrade',
 ]);
+
+/** The results are cached, because V8 must hash each new string before it can be looked up or be a property key. */
+export const lowerCaseName = memoize((name) => name.toLowerCase());
+
+/** One form for all spellings of a name, since CGI-style servers read `X_User` and `X.User` as `X-User`. */
+export const foldedName = memoize((name) => name.toLowerCase().replace(/[^a-z0-9]/g, '-'));
 
 export function headerValue(headers: HeaderMap, name: string): string | undefined {
   const value = headers[name];

@@ -1,6 +1,5 @@
 import type { Http2Session, OutgoingHttpHeaders } from 'node:http2';
-import { memoize } from '../memory/memoize.js';
-import type { HeaderList } from './headers.js';
+import { type HeaderList, lowerCaseName } from './headers.js';
 
 /**
  * Node's default windows of 64 KiB would slow a distant peer, and its limits of 128 fields and 10 MB refuse valid
@@ -16,9 +15,6 @@ export const HTTP2_OPTIONS = {
 export function widenWindow(session: Http2Session): void {
   if (!session.destroyed) session.setLocalWindowSize(4 * 1024 * 1024);
 }
-
-/** The results are cached, because V8 must intern each new string before it can be a property key. */
-const lowerCase = memoize((name) => name.toLowerCase());
 
 /** Fields that hold one value by their definition. Two values joined with a comma would be neither. */
 const SINGLE_VALUED = new Set(
@@ -38,7 +34,7 @@ const JOINED = new Set(['content-encoding', 'content-language', 'if-match', 'if-
 export function toFields(list: HeaderList): OutgoingHttpHeaders {
   const fields: Record<string, string | string[]> = Object.create(null);
   for (let i = 0; i < list.length; i += 2) {
-    const name = lowerCase(list[i] as string);
+    const name = lowerCaseName(list[i] as string);
     const value = list[i + 1] as string;
     const earlier = fields[name];
     if (earlier === undefined) fields[name] = value;

@@ -12,7 +12,7 @@ import type { Annotation } from './annotation.js';
 import type { Attempt } from './attempt.js';
 import { type Authority, type Peer, parseAuthority } from './authority.js';
 import type { ProxyError } from './errors.js';
-import type { RouteDetails } from './route-details.js';
+import { type RouteDetails, withEditedHeaders } from './route-details.js';
 
 export interface StageRun {
   name: string;
@@ -40,6 +40,8 @@ export interface SubRequestKind {
   readonly countsAsUpstream: boolean;
   /** It has taken the place of the client's request, so its response is the client's. */
   readonly answersClient?: boolean;
+  /** It only copies the client's request, so its failures must not get the trace kept. */
+  readonly isCopy?: boolean;
   /** Trace headers that the caller has set itself, in lower case. */
   readonly editedHeaders?: readonly string[];
 }
@@ -210,7 +212,7 @@ export class Exchange {
 
   /** The record of a sub-request: the same client, route and trace, with another request for the backend. */
   forSubRequest(
-    { name, countsAsUpstream, editedHeaders = [] }: SubRequestKind,
+    { name, countsAsUpstream, isCopy, editedHeaders }: SubRequestKind,
     method: string,
     target: string,
     lines: HeaderList,
@@ -218,37 +220,22 @@ export class Exchange {
     const { authority, headers, route } = this;
     // The HTTP version given here keeps a sub-request that is made for a gRPC call from counting as a gRPC call itself.
     const child = new Exchange(this.peer, { method, target: this.target, version: '1.1', authority, headers, lines });
-    const {
-      scheme,
-      clientIp,
-      clientPort,
-      requestId,
-      authUser,
-      annotations,
-      routeName,
-      tracing,
-      trace,
-      baggage,
-      spanId,
-    } = this;
-    Object.assign(child, {
-      scheme,
-      clientIp,
-      clientPort,
-      requestId,
-      authUser,
-      annotations,
-      routeName,
-      tracing,
-      trace,
-      baggage,
-      spanId,
-    });
-    child.route = route && { ...route, editedHeaders: [...route.editedHeaders, ...editedHeaders] };
+    child.scheme = this.scheme;
+    child.clientIp = this.clientIp;
+    child.clientPort = this.clientPort;
     child.forwardedHost = this.forwardedHost;
+    child.requestId = this.requestId;
+    child.authUser = this.authUser;
+    child.annotations = this.annotations;
+    child.route = route && editedHeaders ? withEditedHeaders(route, editedHeaders) : route;
+    child.routeName = this.routeName;
+    child.tracing = this.tracing;
+    child.trace = this.trace;
+    child.baggage = this.baggage;
+    child.spanId = this.spanId;
     child.forwardTarget = target;
     child.forwardHeaders = lines;
-    child.madeFor = { parent: this, kind: { name, countsAsUpstream } };
+    child.madeFor = { parent: this, kind: { name, countsAsUpstream, isCopy } };
     this.subRequests = [...this.subRequests, child];
     return child;
   }

@@ -1,5 +1,5 @@
 import type { HeaderEdits } from '../config/schema/stages.js';
-import { type HeaderList, removeHeader, trimOws } from '../http/headers.js';
+import { foldedName, type HeaderList, removeHeader, trimOws } from '../http/headers.js';
 import type { Exchange } from './exchange.js';
 import { compileTemplates } from './template.js';
 
@@ -19,18 +19,16 @@ export function compileEdits({ remove, set, add }: HeaderEdits): Edit {
   };
 }
 
-const hyphenated = (name: string): string => name.toLowerCase().replace(/[^a-z0-9-]/g, '-');
-
 /** CGI-style backends read `X_Tenant` and `X.Tenant` as `X-Tenant`, so a client could pass its own value that way. */
 export function compileRequestEdits(edits: HeaderEdits): Edit {
   const edit = compileEdits(edits);
   const taken = new Set([
     ...edits.remove.map((name) => name.toLowerCase()),
-    ...edits.set.map(([name]) => hyphenated(name)),
+    ...edits.set.map(([name]) => foldedName(name)),
   ]);
   return (exchange, headers) => {
     for (let i = headers.length - 2; i >= 0; i -= 2) {
-      if (taken.has(hyphenated(headers[i] as string))) headers.splice(i, 2);
+      if (taken.has(foldedName(headers[i] as string))) headers.splice(i, 2);
     }
     edit(exchange, headers);
   };

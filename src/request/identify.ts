@@ -31,7 +31,11 @@ const passThroughTracer = new Tracer({
 });
 
 /** Continues or starts the trace from what `header` finds. It follows routing, because routes have their own settings. */
-export function joinTrace(exchange: Exchange, header: HeaderReader, formats?: readonly FormatName[]): void {
+export function joinTrace(
+  exchange: Exchange,
+  header: HeaderReader = (name) => exchange.header(name),
+  formats?: readonly FormatName[],
+): void {
   const { tracing } = exchange;
   exchange.trusted = tracing?.trusts?.(exchange.clientIp) ?? true;
   const context = (tracing?.tracer ?? passThroughTracer).start(header, exchange.trusted, exchange.spanName, formats);

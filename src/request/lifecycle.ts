@@ -15,17 +15,13 @@ export function handle(request: ActiveRequest): void {
   try {
     identify(exchange, runtime);
     runtime.begin(exchange);
-    const early = request.refusal ?? inspect(exchange);
-    const route = early ? undefined : chooseRoute(request);
-    const routed = route instanceof ProxyError ? undefined : route;
-    exchange.tracing = (routed ?? runtime).tracing;
-    joinTrace(exchange, (name) => exchange.header(name));
-    const refusal = early ?? checkBodySize(request, routed) ?? (route instanceof ProxyError ? route : undefined);
-    if (!routed) request.response.stages = runtime.responseStages;
-    // The route's response stages may read the request's headers.
-    else if (refusal) prepareForwarding(exchange, routed, runtime);
-    if (refusal || !routed) return answer(request, refusal);
-    runRoute(request, routed, request);
+    const ownAnswer = request.refusal ?? inspect(exchange);
+    if (ownAnswer) return answerWithoutRoute(request, ownAnswer);
+    const route = chooseRoute(request);
+    if (route instanceof ProxyError) return answerWithoutRoute(request, checkBodySize(request, undefined) ?? route);
+    exchange.tracing = route.tracing;
+    joinTrace(exchange);
+    runRoute(request, route, request);
   } catch (error) {
     failOnBug(request, error);
   }
@@ -35,10 +31,20 @@ export function handle(request: ActiveRequest): void {
 export function runRoute(request: ActiveRequest, route: Route, context: StageContext): void {
   try {
     prepareForwarding(context.exchange, route, request.runtime);
-    runStages(request, route, context, 0);
+    const refusal = checkBodySize(context, route);
+    if (refusal) answer(request, refusal);
+    else runStages(request, route, context, 0);
   } catch (error) {
     failOnBug(request, error);
   }
+}
+
+function answerWithoutRoute(request: ActiveRequest, result: StageResult): void {
+  const { exchange, runtime } = request;
+  exchange.tracing = runtime.tracing;
+  joinTrace(exchange);
+  request.response.stages = runtime.responseStages;
+  answer(request, result);
 }
 
 function chooseRoute(request: ActiveRequest): Route | ProxyError {
@@ -54,7 +60,7 @@ function chooseRoute(request: ActiveRequest): Route | ProxyError {
   return route;
 }
 
-function checkBodySize({ body, limits }: ActiveRequest, route: Route | undefined): ProxyError | undefined {
+function checkBodySize({ body, limits }: StageContext, route: Route | undefined): ProxyError | undefined {
   return body?.limitTo(route?.bodySize ?? limits.bodySize) === false ? new ProxyError('body_too_large') : undefined;
 }
 

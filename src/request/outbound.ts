@@ -1,8 +1,8 @@
 /** The request as a backend gets it. The client's own is never changed. */
 
-import { type HeaderList, HOP_BY_HOP, indexOfHeader, tokens } from '../http/headers.js';
+import { type HeaderList, HOP_BY_HOP, indexOfHeader, lowerCaseName, tokens } from '../http/headers.js';
 import { memoize } from '../memory/memoize.js';
-import { forMirror, mayBeWithheld } from '../trace/tracer.js';
+import { forMirror } from '../trace/tracer.js';
 import type { Exchange } from './exchange.js';
 import { addForwarded } from './forwarded.js';
 import { annotationsOfAllHops } from './hops.js';
@@ -26,12 +26,6 @@ const REPLACED = new Set([
 
 const viaEntry = memoize((version) => `${version} tracegate`);
 
-/** Most of a browser's headers, under any config. One look-up of the name as it came settles those. */
-const isAlwaysForwarded = memoize((name) => {
-  const lower = name.toLowerCase();
-  return !REPLACED.has(lower) && !lower.startsWith('x') && !mayBeWithheld(lower);
-});
-
 function isWithheld(name: string, exchange: Exchange, runtime: Runtime): boolean {
   if (REPLACED.has(name) || exchange.tracing?.tracer.withholds(name, exchange.trusted)) return true;
   if (!name.startsWith('x')) return false;
@@ -48,15 +42,10 @@ function forwardHeaders(exchange: Exchange, runtime: Runtime): HeaderList {
   const connection = exchange.header('connection');
   const named = connection === undefined || connection === 'keep-alive' ? undefined : new Set(tokens(connection));
   const earlier = exchange.madeFor && annotationsOfAllHops(exchange);
-  const isPlain = !named && !earlier;
   const out: HeaderList = [];
   for (let i = 0; i < lines.length; i += 2) {
     const name = lines[i] as string;
-    if (isPlain && isAlwaysForwarded(name)) {
-      out.push(name, lines[i + 1] as string);
-      continue;
-    }
-    const lower = name.toLowerCase();
+    const lower = lowerCaseName(name);
     if (earlier?.some((annotation) => annotation.distrusts?.(lower))) continue;
     if (!isWithheld(lower, exchange, runtime) && !named?.has(lower)) out.push(name, lines[i + 1] as string);
   }
@@ -98,7 +87,7 @@ export function prepareForwarding(exchange: Exchange, route: Route, runtime: Run
 /** Appends the trace headers that make `spanId` the backend's parent. */
 export function injectTrace(out: HeaderList, { tracing, trace, route, madeFor }: Exchange, spanId: string): HeaderList {
   const start = out.length;
-  if (trace) tracing?.tracer.inject(out, madeFor?.kind.name === 'mirror' ? forMirror(trace) : trace, spanId);
+  if (trace) tracing?.tracer.inject(out, madeFor?.kind.isCopy ? forMirror(trace) : trace, spanId);
   for (let i = out.length - 2; i >= start; i -= 2)
     if (route?.editedHeaders.includes(out[i] as string)) out.splice(i, 2);
   return out;

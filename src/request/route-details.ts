@@ -12,3 +12,8 @@ export interface RouteDetails {
   /** The request headers that its edits set or remove, in lower case. Trace injection leaves those alone. */
   readonly editedHeaders: readonly string[];
 }
+
+/** The route for one request, on which these headers have been set or removed too. */
+export function withEditedHeaders(route: RouteDetails, lowerNames: readonly string[]): RouteDetails {
+  return { ...route, editedHeaders: [...route.editedHeaders, ...lowerNames] };
+}

@@ -17,5 +17,6 @@ export function useBudget(limit: number, { metrics, resources }: Services): Memo
       close(): void {},
     };
   });
+  budget.limit = limit;
   return budget;
 }

@@ -110,7 +110,6 @@ export class CompiledRuntime implements Runtime {
     this.recorder = new Recorder(settings, services);
     this.subRequests = services.resources.use('sub-requests', () => new SubRequests());
     this.budget = useBudget(settings.limits.buffered, services);
-    this.budget.limit = settings.limits.buffered;
     services.ownStages?.attach({
       beginWork: () => this.beginWork(),
       exportLateSpan: (exchange, span) => this.recorder.exportLateSpan(exchange, span),
@@ -127,22 +126,20 @@ export class CompiledRuntime implements Runtime {
   }
 
   beginSubRequest(child: Exchange, cancel: () => void): () => void {
-    this.active++;
-    this.subRequests.add(cancel);
+    const end = this.beginWork(cancel);
     return () => {
       this.recorder.finishSubRequest(child);
-      this.subRequests.delete(cancel);
-      this.leave();
+      end();
     };
   }
 
-  /** A stage's hook may outlast its request. A shutdown waits for it as for a sub-request. */
-  private beginWork(): () => void {
+  /** For work that may outlast its request. A shutdown waits for it, and then cancels it or stops waiting. */
+  private beginWork(cancel?: () => void): () => void {
     const end = (): void => {
-      if (this.subRequests.delete(end)) this.leave();
+      if (this.subRequests.delete(cancel ?? end)) this.leave();
     };
     this.active++;
-    this.subRequests.add(end);
+    this.subRequests.add(cancel ?? end);
     return end;
   }
 

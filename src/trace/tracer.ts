@@ -70,14 +70,6 @@ function leaveUndecided(context: TraceContext, trusted: boolean, rule: number | 
   if (extras?.datadog) context.extras.datadog = packState({ ...unpackState(extras.datadog), priority: '' });
 }
 
-/** Whether `Tracer.withholds` says yes to the header under any settings. */
-export function mayBeWithheld(lowerName: string): boolean {
-  const name = lowerName.replaceAll('_', '-');
-  return (
-    EVERY_HEADER.has(name) || name === 'jaeger-baggage' || BAGGAGE_PREFIXES.some((prefix) => name.startsWith(prefix))
-  );
-}
-
 /** Reads, decides and writes trace context under one route's settings. */
 export class Tracer {
   private readonly reads: readonly FormatName[];

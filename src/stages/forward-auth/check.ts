@@ -1,7 +1,7 @@
-import type { HeaderList } from '../../http/headers.js';
+import { foldedName, type HeaderList } from '../../http/headers.js';
 import type { Reservation } from '../../memory/budget.js';
 import type { Annotation } from '../../request/annotation.js';
-import { foldedName, isDistrusted } from './question.js';
+import { isDistrusted } from './question.js';
 import type { AuthResult } from './service.js';
 
 /** What a sign-in service said of one request. */

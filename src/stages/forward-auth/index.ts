@@ -1,5 +1,5 @@
 import type { ForwardAuthSettings } from '../../config/schema/forward-auth.js';
-import { findHeader, type HeaderList, nameTest } from '../../http/headers.js';
+import { findHeader, foldedName, type HeaderList, nameTest } from '../../http/headers.js';
 import { Reservation } from '../../memory/budget.js';
 import { memoryExhausted, ProxyError } from '../../request/errors.js';
 import type { Exchange } from '../../request/exchange.js';
@@ -9,7 +9,7 @@ import type { Stage, StageContext, StageResult } from '../../request/stage.js';
 import type { Services } from '../../services/index.js';
 import type { ServiceAnswer } from '../service-client.js';
 import { AuthCheck } from './check.js';
-import { foldedName, questionHeaders } from './question.js';
+import { questionHeaders } from './question.js';
 import { AuthService, authResultOf } from './service.js';
 import { compileSignInUrl } from './sign-in-url.js';
 

@@ -1,10 +1,7 @@
 /** The headers that tell a sign-in service about a client's request. */
-import type { HeaderList } from '../../http/headers.js';
+import { foldedName, type HeaderList } from '../../http/headers.js';
 import { bracketed, canonicalIp, UNIX_PEER } from '../../net/address.js';
 import type { Exchange } from '../../request/exchange.js';
-
-/** One form for all spellings of a name, since CGI-style servers read `X_User` and `X.User` as `X-User`. */
-export const foldedName = (name: string): string => name.toLowerCase().replace(/[^a-z0-9]/g, '-');
 
 /** Services believe these about the request and the client, so none that was received is passed on. */
 const DESCRIBING = /^(?:x-forwarded-|x-original-|(?:forwarded|x-real-ip|x-rewrite-url)$)/;

@@ -126,7 +126,7 @@ export class MirrorQueue implements Resource {
       this.healthState.recover();
     });
     const { method } = request.exchange;
-    const options = { name: 'mirror', countsAsUpstream: false, backend: this.backend, method, timeout };
+    const options = { name: 'mirror', countsAsUpstream: false, isCopy: true, backend: this.backend, method, timeout };
     subRequest(request, { ...options, ...copy, body: body && bodyOf(body) }, sink);
   }
 

@@ -1,4 +1,4 @@
-import { type HeaderList, HOP_BY_HOP, headerPairs } from '../../http/headers.js';
+import { foldedName, type HeaderList, HOP_BY_HOP, headerPairs } from '../../http/headers.js';
 
 /** These belong to one connection or to the framing of a message, so a stage's edits to them have no effect. */
 const FRAMING = new Set([...HOP_BY_HOP, 'content-length', 'expect', 'trailer']);
@@ -16,13 +16,11 @@ export const ABOUT_BYTES = [
   'repr-digest',
 ];
 
-const hyphenated = (name: string): string => name.toLowerCase().replace(/[^a-z0-9-]/g, '-');
-
 /** The lines of the headers that `wanted` picks, without those of the framing. Throws for a value that cannot be sent. */
 export function linesOf(headers: Headers, wanted = (_name: string) => true): HeaderList {
   const lines: HeaderList = [];
   for (const [name, value] of headers) {
-    if (!wanted(name) || FRAMING.has(hyphenated(name))) continue;
+    if (!wanted(name) || FRAMING.has(foldedName(name))) continue;
     if (CONTROL.test(value)) throw new TypeError(`the header "${name}" has a control character`);
     lines.push(name, value);
   }
@@ -45,9 +43,9 @@ export class EditedHeaders {
       const value = (...args: [string, string]): void => {
         Reflect.apply(Headers.prototype[method], headers, args);
         const name = String(args[0]).toLowerCase();
-        if (FRAMING.has(hyphenated(name))) return;
+        if (FRAMING.has(foldedName(name))) return;
         this.edited.add(name);
-        if (method !== 'append') this.replaced.add(method === 'set' ? hyphenated(name) : name);
+        if (method !== 'append') this.replaced.add(method === 'set' ? foldedName(name) : name);
       };
       Object.defineProperty(headers, method, { value });
     }
@@ -60,7 +58,7 @@ export class EditedHeaders {
     const added = linesOf(this.headers, (name) => edited.has(name));
     for (let i = lines.length - 2; i >= 0; i -= 2) {
       const name = (lines[i] as string).toLowerCase();
-      if (edited.has(name) || (message === 'request' && replaced.has(hyphenated(name)))) lines.splice(i, 2);
+      if (edited.has(name) || (message === 'request' && replaced.has(foldedName(name)))) lines.splice(i, 2);
     }
     lines.push(...added);
   }

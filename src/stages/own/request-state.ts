@@ -4,6 +4,7 @@ import { Reservation } from '../../memory/budget.js';
 import { memoryExhausted, ProxyError } from '../../request/errors.js';
 import type { Exchange } from '../../request/exchange.js';
 import { discardFilter } from '../../request/filtered-body.js';
+import { withEditedHeaders } from '../../request/route-details.js';
 import type { StageContext } from '../../request/stage.js';
 import { ignore } from '../../system/errors.js';
 import { RefusalError } from './errors.js';
@@ -50,8 +51,7 @@ export class RequestState {
     const { route, tracing } = exchange;
     const traceHeaders = [...editor.edited].filter((name) => tracing?.tracer.withholds(name, true));
     // As with `requestHeaders`, the proxy then writes no second header of that name.
-    if (route && traceHeaders.length > 0)
-      exchange.route = { ...route, editedHeaders: [...route.editedHeaders, ...traceHeaders] };
+    if (route && traceHeaders.length > 0) exchange.route = withEditedHeaders(route, traceHeaders);
   }
 
   /** Calls take turns, since a body can be collected by only one at a time. */

@@ -1,5 +1,6 @@
 import strftime from 'strftime';
 import type { LOG_FIELDS, LogField } from '../../config/log-pattern.js';
+import { foldedName } from '../../http/headers.js';
 import { memoize } from '../../memory/memoize.js';
 import { canonicalIp } from '../../net/address.js';
 import { type Exchange, protocolName } from '../../request/exchange.js';
@@ -132,7 +133,7 @@ export function eachHeaderField(
       continue;
     }
     // `x_user` and `x-user` share a field. It goes to the usual spelling, so that the other cannot forge it.
-    const usual = name.replace(/[^a-z0-9]/g, '-');
+    const usual = foldedName(name);
     odd ??= new Set();
     if (exchange.header(usual) === undefined && !odd.has(usual)) {
       visit(plainField(usual), redactor.header(name, value));
