@@ -3,6 +3,7 @@ import type { AdminSettings } from '../../config/schema/index.js';
 import type { Exchange } from '../../request/exchange.js';
 import type { Resource } from '../../services/resources.js';
 import type { Describe } from './describe.js';
+import { isPackable, PackedRecord } from './packed-record.js';
 
 export interface RequestQuery {
   limit: number;
@@ -41,7 +42,7 @@ class StoredRequest {
   constructor(
     readonly endedAt: number,
     private readonly worker: number,
-    private exchange: Exchange | undefined,
+    private record: Exchange | PackedRecord | undefined,
     private describe: Describe | undefined,
   ) {}
 
@@ -49,17 +50,22 @@ class StoredRequest {
     return requestKey(this.endedAt, this.worker);
   }
 
+  get packed(): PackedRecord | undefined {
+    return this.record instanceof PackedRecord ? this.record : undefined;
+  }
+
   /** Swaps the record for its redacted, bounded description. */
   toDetail(): RequestDetail {
-    if (this.exchange) this.detail = this.describe?.(this.exchange, this.id);
-    this.exchange = this.describe = undefined;
+    const { record } = this;
+    if (record) this.detail = this.describe?.(record instanceof PackedRecord ? record.unpack() : record, this.id);
+    this.record = this.describe = undefined;
     return this.detail as RequestDetail;
   }
 
   /** Rules out what can be ruled out without describing the entry. */
   mayMatch({ id, traceId, requestId, text, route, errors, status, minDurationMs = 0 }: RequestQuery): boolean {
-    const { exchange } = this;
     if (id !== undefined) return id === this.id;
+    const exchange = this.record instanceof PackedRecord ? this.record.searchable : this.record;
     if (!exchange) return true;
     if (traceId !== undefined && traceId !== exchange.trace?.traceId) return false;
     if (requestId !== undefined && requestId !== exchange.requestId) return false;
@@ -97,6 +103,11 @@ class Ring {
 
   constructor(private readonly size: number) {}
 
+  /** The entry that the next one overwrites. */
+  get oldest(): StoredRequest | undefined {
+    return this.slots[this.next];
+  }
+
   add(entry: StoredRequest): void {
     this.slots[this.next] = entry;
     this.next = (this.next + 1) % this.size;
@@ -122,11 +133,16 @@ export class RequestStore implements Resource {
     const duration = exchange.end - exchange.start;
     // Strictly increasing, so that a cursor marks one place for good.
     this.lastEnd = Math.max(this.lastEnd + 1, Math.round((exchange.time + duration) * 1000));
-    const entry = new StoredRequest(this.lastEnd, this.worker, exchange, describe);
+    const notable = exchange.failed || duration > this.settings.slowerThan;
+    const large = exchange.footprint > DESCRIBE_ABOVE_BYTES;
+    if (!large) exchange.dropHeaderLines();
+    // An entry that is in both rings outlives its place in the first, so it cannot have a record that will be reused.
+    const packs = !notable && !large && isPackable(exchange);
+    const record = packs ? (this.recent.oldest?.packed ?? new PackedRecord(exchange)).pack(exchange) : exchange;
+    const entry = new StoredRequest(this.lastEnd, this.worker, record, describe);
     this.recent.add(entry);
-    if (exchange.failed || duration > this.settings.slowerThan) this.failedOrSlow.add(entry);
-    if (exchange.footprint > DESCRIBE_ABOVE_BYTES) entry.toDetail();
-    else exchange.dropHeaderLines();
+    if (notable) this.failedOrSlow.add(entry);
+    if (large) entry.toDetail();
   }
 
   /** Newest first. */

@@ -1,0 +1,130 @@
+import { headerPairs, headerValue } from '../../http/headers.js';
+import { Attempt } from '../../request/attempt.js';
+import { Exchange } from '../../request/exchange.js';
+
+/** No id, target or header holds it, since the parsers refuse it. */
+const SEPARATOR = '\n';
+/** Room to spare, so that a buffer is seldom replaced for a slightly longer request. */
+const SPARE_BYTES = 512;
+
+type Mutable<Type> = { -readonly [Key in keyof Type]: Type[Key] };
+
+/** What a search reads of a record. */
+export type Searchable = Pick<
+  Exchange,
+  'start' | 'end' | 'status' | 'failed' | 'routeName' | 'trace' | 'requestId' | 'target'
+>;
+
+/** These fields are numbers, which are overwritten in place, or mostly point to what lives long anyway. */
+function copyRequestFields(from: Exchange, to: Mutable<Exchange>): void {
+  to.peer = from.peer;
+  to.start = from.start;
+  to.time = from.time;
+  to.end = from.end;
+  to.method = from.method;
+  to.knownMethod = from.knownMethod;
+  to.version = from.version;
+  to.parsedAuthority = from.parsedAuthority;
+  to.headSize = from.headSize;
+  to.headMemory = from.headMemory;
+  to.scheme = from.scheme;
+  to.clientIp = from.clientIp;
+  to.clientPort = from.clientPort;
+  to.viaTrustedProxy = from.viaTrustedProxy;
+  to.forwardedHost = from.forwardedHost;
+  to.logLevel = from.logLevel;
+  to.authUser = from.authUser;
+  to.annotations = from.annotations;
+  to.route = from.route;
+  to.routeName = from.routeName;
+  to.tracing = from.tracing;
+  to.trace = from.trace;
+  to.invalidTrace = from.invalidTrace;
+  to.trusted = from.trusted;
+  to.baggage = from.baggage;
+  to.exported = from.exported;
+  to.forwardHeaders = from.forwardHeaders;
+  to.stages = from.stages;
+  to.status = from.status;
+  to.grpcStatus = from.grpcStatus;
+  to.bytesSent = from.bytesSent;
+}
+
+function copyAttemptFields(from: Attempt, to: Mutable<Attempt>): void {
+  to.endpoint = from.endpoint;
+  to.protocol = from.protocol;
+  to.start = from.start;
+  to.sent = from.sent;
+  to.answered = from.answered;
+  to.end = from.end;
+  to.reused = from.reused;
+  to.status = from.status;
+}
+
+/** Whether the request went the ordinary way, and nothing in its record will change any more. */
+export function isPackable({ error, subRequests, attempts, lastAttempt }: Exchange): boolean {
+  if (error || subRequests.length > 0 || attempts.length > 1) return false;
+  return !lastAttempt || (lastAttempt.end !== 0 && !lastAttempt.error);
+}
+
+/**
+ * A reusable copy of a request's record. The record itself is some forty young objects, which the garbage collector would
+ * copy twice while they are stored. Here the text is bytes outside the heap, and the rest is written over the last copy.
+ */
+export class PackedRecord {
+  private readonly request: Exchange;
+  private attempt: Attempt | undefined = undefined;
+  private bytes = Buffer.alloc(0);
+  private length = 0;
+
+  constructor(first: Exchange) {
+    this.request = new Exchange(first.peer, {
+      method: '',
+      target: '',
+      version: '',
+      authority: first.authority,
+      headers: {},
+      lines: [],
+    });
+  }
+
+  get searchable(): Searchable {
+    const { start, end, status, failed, routeName, trace } = this.request;
+    const [requestId = '', target = ''] = this.text().split(SEPARATOR, 2);
+    return { start, end, status, failed, routeName, trace, requestId, target };
+  }
+
+  /** Takes the place of what it held. The record must be packable. */
+  pack(exchange: Exchange): this {
+    const { requestId, target, forwardTarget, spanId, lastAttempt, headers } = exchange;
+    copyRequestFields(exchange, this.request);
+    if (lastAttempt) {
+      this.attempt ??= new Attempt(lastAttempt.endpoint, lastAttempt.protocol);
+      copyAttemptFields(lastAttempt, this.attempt);
+    }
+    const parts = [requestId, target, forwardTarget, spanId, lastAttempt?.spanId ?? ''];
+    for (const name in headers) parts.push(name, headerValue(headers, name) ?? '');
+    const text = parts.join(SEPARATOR);
+    if (text.length > this.bytes.length) this.bytes = Buffer.allocUnsafeSlow(text.length + SPARE_BYTES);
+    this.length = this.bytes.write(text, 0, 'latin1');
+    return this;
+  }
+
+  unpack(): Exchange {
+    const { request, attempt } = this;
+    const [requestId, target = '', forwardTarget, spanId, attemptSpanId, ...lines] = this.text().split(SEPARATOR);
+    const { method, version, authority } = request;
+    const headers = Object.fromEntries(headerPairs(lines));
+    const exchange = new Exchange(request.peer, { method, target, version, authority, headers, lines: [] });
+    copyRequestFields(request, exchange);
+    const attempts =
+      attempt && attemptSpanId
+        ? [Object.assign(new Attempt(attempt.endpoint, attempt.protocol), attempt, { spanId: attemptSpanId })]
+        : [];
+    return Object.assign(exchange, { requestId, forwardTarget, spanId, attempts });
+  }
+
+  private text(): string {
+    return this.bytes.toString('latin1', 0, this.length);
+  }
+}
