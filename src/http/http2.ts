@@ -27,12 +27,16 @@ const SINGLE_VALUED = new Set(
 /** Lists that node:http2 takes only on one line. */
 const JOINED = new Set(['content-encoding', 'content-language', 'if-match', 'if-none-match']);
 
+/** V8 keeps an object with no prototype as a hash table, which is slower to fill and to list than one with an empty one. */
+const NO_FIELDS = Object.create(null);
+
 /**
  * Lines in the form that node:http2 takes. It refuses repeats of some fields: of those, a list is joined (RFC 9110 §5.3)
  * and any other keeps its first value, which is the one that the stages have gone by. All other repeats stay lines.
  */
-export function toFields(list: HeaderList): OutgoingHttpHeaders {
-  const fields: Record<string, string | string[]> = Object.create(null);
+export function toFields(list: HeaderList, status?: number): OutgoingHttpHeaders {
+  const fields: Record<string, string | string[]> = Object.create(NO_FIELDS);
+  if (status !== undefined) fields[':status'] = String(status);
   for (let i = 0; i < list.length; i += 2) {
     const name = lowerCaseName(list[i] as string);
     const value = list[i + 1] as string;

@@ -4,6 +4,7 @@ import {
   performServerHandshake,
   type ServerHttp2Session,
   type ServerHttp2Stream,
+  sensitiveHeaders,
 } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Limits } from '../../config/schema/index.js';
@@ -19,6 +20,9 @@ import { ProxyError } from '../../request/errors.js';
 import { Exchange } from '../../request/exchange.js';
 import { errorCode, ignore } from '../../system/errors.js';
 import { Connection, type ListenerContext, parsedRequests } from './connection.js';
+
+/** These seldom repeat, so in HPACK's table they would only push out the fields that do, and slow each search of it. */
+const NOT_INDEXED = { [sensitiveHeaders]: ['set-cookie', 'x-request-id'] };
 
 /** A request in progress on one HTTP/2 stream. */
 class Http2Request extends ActiveRequest {
@@ -47,7 +51,6 @@ class Http2Request extends ActiveRequest {
     }
     // "aborted" comes before Node ends the body of a stream that was reset, as if it were whole.
     stream.on('aborted', () => this.clientLeft()).on('error', ignore);
-    stream.on('drain', () => this.drained());
     stream.on('close', () =>
       this.state === 'ended' && (this.delivered || !stream.rstCode) ? this.finish() : this.clientLeft(),
     );
@@ -74,7 +77,7 @@ class Http2Request extends ActiveRequest {
 
   hint(status: number, headers: HeaderList): void {
     try {
-      if (this.unanswered) this.stream.additionalHeaders(toFields([':status', String(status), ...headers]));
+      if (this.unanswered) this.stream.additionalHeaders(toFields(headers, status));
     } catch {
       // A hint that HTTP/2 cannot carry must not cost the response.
     }
@@ -88,6 +91,7 @@ class Http2Request extends ActiveRequest {
 
   protected writeHead(head: ResponseHead): void {
     this.respond(head, { waitForTrailers: true });
+    this.stream.on('drain', () => this.drained());
     this.stream.once('wantTrailers', () => {
       try {
         this.stream.sendTrailers(toFields(this.trailers));
@@ -125,7 +129,7 @@ class Http2Request extends ActiveRequest {
   ): void {
     // HTTP/1.1 clients overlook it, but to HTTP/2 ones it makes the response malformed.
     if (status === 204) removeHeader(headers, 'content-length');
-    this.stream.respond(toFields([':status', String(status), ...headers]), options);
+    this.stream.respond(Object.assign(toFields(headers, status), NOT_INDEXED), options);
   }
 
   /** RFC 9113 §8.1: after a whole response, a client that is still sending is asked to stop. */
