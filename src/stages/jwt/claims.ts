@@ -3,8 +3,9 @@ import type { Annotation } from '../../request/annotation.js';
 const PREFIX = 'jwt.';
 /** A longer value counts as missing. Cutting it could turn one name into another. */
 const MAX_VALUE_BYTES = 8 * 1024;
-/** About how much more memory parsed claims take than their token. */
-const PARSED_FACTOR = 4;
+
+/** About how much memory a token's claims take once they are parsed. */
+export const parsedBytes = (token: string): number => token.length * 4;
 
 /** Follows a dotted path. A name may have dots itself, as in `https://example.com/roles`, so the longest is tried first. */
 function find(value: unknown, path: string): unknown {
@@ -30,9 +31,9 @@ export class Claims implements Annotation {
 
   constructor(
     private readonly payload: object,
-    tokenLength: number,
+    token: string,
   ) {
-    this.bytes = tokenLength * PARSED_FACTOR;
+    this.bytes = parsedBytes(token);
   }
 
   text(path: string): string | undefined {

@@ -8,7 +8,8 @@ import type { Stage, StageContext, StageResult } from '../../request/stage.js';
 import type { Services } from '../../services/index.js';
 import { Claims } from './claims.js';
 import { jose } from './jose.js';
-import { keySourceFor } from './keys.js';
+import { type CurrentKeys, type KeySet, keySourceFor } from './keys.js';
+import { type Policy, VerifiedTokens } from './verified-tokens.js';
 import { Rejection, verify } from './verify.js';
 
 const tokenRequired = defineError('token_required', clientError(401, 'An access token is needed.', DENIED));
@@ -20,6 +21,7 @@ const COMPACT = /^[\w-]+\.[\w-]+\.[\w-]+$/;
 const MAX_TOKEN_LENGTH = 32 * 1024;
 const CONTROL = /[\x00-\x1f\x7f]/g;
 
+type Outcome = JWTPayload | Rejection | ProxyError;
 type Result = 'allowed' | 'denied' | 'failed';
 
 const noteOf = (result: Result): Annotation => ({
@@ -34,13 +36,10 @@ export function jwt(settings: JwtSettings, route: string, services: Services): S
   jose();
   const source = keySourceFor(settings, services);
   const { issuer, audience, algorithms, requiredClaims, clockTolerance } = settings;
-  const options: JWTVerifyOptions = {
-    issuer,
-    audience,
-    algorithms,
-    requiredClaims,
-    clockTolerance: clockTolerance / 1000,
-  };
+  const toleranceSeconds = clockTolerance / 1000;
+  const options: JWTVerifyOptions = { issuer, audience, algorithms, requiredClaims, clockTolerance: toleranceSeconds };
+  const policy: Policy = { id: JSON.stringify(options), toleranceSeconds };
+  const verified = services.resources.use('verified tokens', () => new VerifiedTokens());
   const realm = `Bearer realm="${settings.realm}"`;
   const checks = services.metrics.counter({
     name: 'tracegate_jwt_checks_total',
@@ -60,24 +59,28 @@ export function jwt(settings: JwtSettings, route: string, services: Services): S
     return invalidToken({ cause: reason, headers: ['www-authenticate', challenge] });
   }
 
-  async function payloadOf(token: string, request: StageContext): Promise<JWTPayload | Rejection | ProxyError> {
-    const keys = await source.current(request);
-    if (keys instanceof ProxyError) return keys;
+  async function verifyAndRemember(token: string, keys: KeySet): Promise<JWTPayload | Rejection> {
     const outcome = await verify(token, keys, options);
+    if (!(outcome instanceof Rejection)) verified.add(token, keys, policy, outcome);
+    return outcome;
+  }
+
+  async function payloadOf(token: string, current: CurrentKeys, request: StageContext): Promise<Outcome> {
+    const keys = await current;
+    if (keys instanceof ProxyError) return keys;
+    const outcome = await verifyAndRemember(token, keys);
     if (!(outcome instanceof Rejection && outcome.keyUnknown)) return outcome;
     const newest = await source.newest(request);
     if (newest instanceof ProxyError) return newest;
-    return newest === keys ? outcome : verify(token, newest, options);
+    return newest === keys ? outcome : verifyAndRemember(token, newest);
   }
 
-  async function check(token: string, request: StageContext): Promise<ProxyError | undefined> {
-    const { exchange } = request;
-    const payload = await payloadOf(token, request);
+  function admit(exchange: Exchange, token: string, payload: Outcome): ProxyError | undefined {
     if (payload instanceof ProxyError) return payload;
     if (payload instanceof Rejection) return refuse(payload.reason);
     // The record of a request that has ended is stored, and must not grow.
     if (exchange.end !== 0) return undefined;
-    const claims = new Claims(payload, token.length);
+    const claims = new Claims(payload, token);
     exchange.annotate(claims);
     // Even an empty name marks the request as signed in, which keeps its response out of caches.
     exchange.authUser = toWire(claims.text(settings.userClaim) ?? '').replace(CONTROL, percentEncode);
@@ -96,7 +99,10 @@ export function jwt(settings: JwtSettings, route: string, services: Services): S
       if (token === undefined) return conclude(exchange, tokenRequired({ headers: ['www-authenticate', realm] }));
       if (token.length > MAX_TOKEN_LENGTH) return conclude(exchange, refuse('the token is too long'));
       if (!COMPACT.test(token)) return conclude(exchange, refuse('the token is malformed'));
-      return check(token, request).then((error) => conclude(exchange, error));
+      const keys = source.current(request);
+      const decide = (outcome: Outcome): StageResult => conclude(exchange, admit(exchange, token, outcome));
+      const known = keys instanceof Promise ? undefined : verified.find(token, keys, policy);
+      return known ? decide(known) : payloadOf(token, keys, request).then(decide);
     },
   };
 }

@@ -26,11 +26,12 @@ const RETRY_WITHOUT_KEYS_MS = 1000;
 const NEVER = Number.NEGATIVE_INFINITY;
 
 export type KeySet = JWTVerifyGetKey;
+export type CurrentKeys = KeySet | Promise<KeySet | ProxyError>;
 
 export interface KeySource {
-  current(request: RequestContext): KeySet | Promise<KeySet | ProxyError>;
+  current(request: RequestContext): CurrentKeys;
   /** For a token whose key was not found: the newest keys that may be had now, which can be the same. */
-  newest(request: RequestContext): KeySet | Promise<KeySet | ProxyError>;
+  newest(request: RequestContext): CurrentKeys;
 }
 
 const keySetOf = (keys: JsonWebKey[]): KeySet => jose().createLocalJWKSet({ keys: keys as JWK[] });
@@ -69,7 +70,7 @@ class RemoteKeys implements KeySource, Resource {
     });
   }
 
-  current(request: RequestContext): KeySet | Promise<KeySet | ProxyError> {
+  current(request: RequestContext): CurrentKeys {
     const { refresh } = this.settings;
     const age = now() - this.fetchedAt;
     if (age >= refresh && !this.backingOff) this.startFetch(request);
