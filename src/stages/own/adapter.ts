@@ -1,14 +1,14 @@
-import { removeHeader } from '../../http/headers.js';
-import { hasContent } from '../../http/messages.js';
+import type { ProxyError } from '../../request/errors.js';
 import type { Exchange } from '../../request/exchange.js';
 import type { OutgoingResponse, ResponseResult, Stage, StageContext, StageResult } from '../../request/stage.js';
+import { ignore } from '../../system/errors.js';
 import { StageCall } from './call.js';
 import { describeThrown, typeOf, withDeadline } from './errors.js';
-import { askForFilterableBody, filterOf, isFilter } from './filter.js';
-import { EditedHeaders } from './headers.js';
+import { askForFilterableBody } from './filter.js';
 import { isResponse, replyOf } from './reply.js';
 import type { StageReporter } from './reporter.js';
 import { RequestState } from './request-state.js';
+import { ResponseEditor } from './response-editor.js';
 import { contextFor, runIn } from './tracing.js';
 import type { StageHooks } from './types.js';
 
@@ -64,62 +64,54 @@ export class OwnStage {
     return call;
   }
 
-  /** Runs a hook. The config stays at work meanwhile, so that `close` never comes before a hook has ended. */
-  private async run(call: StageCall, code: () => unknown): Promise<unknown> {
-    const done = this.reporter.runtime?.beginWork();
+  /** Runs a hook, and has `use` act on what it returns. The failure of either is the request's. */
+  private perform<Result>(
+    call: StageCall,
+    part: 'request' | 'response' | 'finish',
+    code: () => unknown,
+    use: (returned: unknown) => Result | Promise<Result>,
+  ): Result | ProxyError | Promise<Result | ProxyError> {
     try {
-      return await call.hook(code);
-    } finally {
-      done?.();
-    }
-  }
-
-  private async request(call: StageCall): Promise<StageResult> {
-    const { hooks } = this;
-    const { request } = call;
-    try {
-      request.bodyUnsent = true;
-      const result = await this.run(call, () => hooks.request?.(call.ctx));
-      if (isResponse(result)) return await replyOf(result, call);
-      if (result !== undefined && result !== null)
-        throw new TypeError(`expected it to return a Response or nothing, got ${typeOf(result)}`);
-      if (call.exchange.end !== 0) return undefined;
-      request.applyHeaders();
-      if (hooks.response && !hooks.ranges) askForFilterableBody(call);
-      return undefined;
+      const waiting = call.hook(code);
+      if (!waiting) return use(undefined);
+      // The config stays at work meanwhile, so that `close` never comes before a hook has ended.
+      return waiting
+        .finally(this.reporter.runtime?.beginWork())
+        .then(use)
+        .catch((thrown: unknown) => call.failure(part, thrown));
     } catch (thrown) {
-      return call.failure('request', thrown);
-    } finally {
-      request.bodyUnsent = false;
+      return call.failure(part, thrown);
     }
   }
 
-  private async response({ head }: OutgoingResponse, call: StageCall): Promise<ResponseResult> {
+  private request(call: StageCall): StageResult | Promise<StageResult> {
+    const { request } = call;
+    const over = (result: StageResult): StageResult => {
+      request.bodyUnsent = false;
+      return result;
+    };
+    request.bodyUnsent = true;
+    const code = (): unknown => this.hooks.request?.(call.ctx);
+    const result = this.perform(call, 'request', code, (returned) => this.afterRequestHook(call, returned));
+    return result instanceof Promise ? result.then(over) : over(result);
+  }
+
+  private afterRequestHook(call: StageCall, returned: unknown): StageResult | Promise<StageResult> {
+    if (isResponse(returned)) return replyOf(returned, call);
+    if (returned !== undefined && returned !== null)
+      throw new TypeError(`expected it to return a Response or nothing, got ${typeOf(returned)}`);
+    if (call.exchange.end !== 0) return undefined;
+    call.request.applyHeaders();
+    if (this.hooks.response && !this.hooks.ranges) askForFilterableBody(call);
+    return undefined;
+  }
+
+  private response({ head }: OutgoingResponse, call: StageCall): ResponseResult | Promise<ResponseResult> {
     // A stage that has failed must not turn its own 500 into something else.
     if (call.failed) return undefined;
-    try {
-      const editor = new EditedHeaders(head.headers);
-      const shown = Object.defineProperty({ status: head.status, headers: editor.headers }, 'headers', {
-        writable: false,
-      });
-      const result = await this.run(call, () => this.hooks.response?.(call.ctx, shown));
-      if (isResponse(result)) return await replyOf(result, call);
-      if (result !== undefined && result !== null && !isFilter(result))
-        throw new TypeError(`expected it to return a Response, a TransformStream or nothing, got ${typeOf(result)}`);
-      const { status } = shown;
-      if (status !== head.status && !(Number.isInteger(status) && status >= 200 && status <= 599))
-        throw new TypeError('expected head.status to be a whole number from 200 to 599');
-      editor.writeTo(head.headers, 'response');
-      if (hasContent('GET', status) !== hasContent('GET', head.status)) {
-        // The old framing does not fit the new status, so an empty response takes this one's place.
-        for (const name of ['content-length', 'content-encoding']) removeHeader(head.headers, name);
-        return { status, headers: head.headers };
-      }
-      if (status !== head.status) Object.assign(head, { status, reason: undefined });
-      return isFilter(result) ? filterOf(result, head, editor.edited, call) : undefined;
-    } catch (thrown) {
-      return call.failure('response', thrown);
-    }
+    const editor = new ResponseEditor(head, call);
+    const code = (): unknown => this.hooks.response?.(call.ctx, editor.shown);
+    return this.perform(call, 'response', code, (returned) => editor.apply(returned));
   }
 
   private finish(exchange: Exchange): void {
@@ -127,7 +119,7 @@ export class OwnStage {
     if (this.hooks.finish) {
       // The record drops the header lines, which a hook that waits may yet read.
       void call.request.headers;
-      this.run(call, () => this.hooks.finish?.(call.ctx)).catch((thrown: unknown) => call.failure('finish', thrown));
+      void this.perform(call, 'finish', () => this.hooks.finish?.(call.ctx), ignore);
     }
     // The request's other stages finish in this same turn.
     process.nextTick(() => requests.delete(exchange) && call.request.end());

@@ -3,6 +3,7 @@ import type { NotedSpan } from '../../request/annotation.js';
 import type { ProxyError } from '../../request/errors.js';
 import type { Exchange } from '../../request/exchange.js';
 import { LOG_LEVELS } from '../../services/log.js';
+import { type ContextSource, HookContext } from './context.js';
 import { DeadlineError, describeThrown, RefusalError, stageFailed, stageTimedOut } from './errors.js';
 import { freeUnused } from './reply.js';
 import type { StageReporter } from './reporter.js';
@@ -10,15 +11,8 @@ import type { RequestState } from './request-state.js';
 import { contextFor, runIn, type StageScope } from './tracing.js';
 import type { StageLog, StageRequest } from './types.js';
 
-const DEFAULT_BODY_LIMIT = 2 ** 20;
-
-function once<Value>(make: () => Value): () => Value {
-  let value: Value | undefined;
-  return () => (value ??= make());
-}
-
 /** One stage's work on one request: its `ctx`, its trace context, its deadlines and its failures. */
-export class StageCall implements StageScope {
+export class StageCall implements StageScope, ContextSource {
   readonly exchange: Exchange;
   readonly ctx: StageRequest;
   failed = false;
@@ -33,34 +27,9 @@ export class StageCall implements StageScope {
     readonly request: RequestState,
     private readonly reporter: StageReporter,
   ) {
-    const { exchange } = request;
-    this.exchange = exchange;
+    this.exchange = request.exchange;
     this.active = contextFor(this);
-    const query = once(() => new URLSearchParams(exchange.query));
-    const signal = once(() => this.makeSignal());
-    const log = once(() => this.makeLog());
-    this.ctx = {
-      method: exchange.method,
-      path: exchange.path,
-      clientIp: exchange.canonicalClientIp,
-      route: exchange.route?.name ?? '',
-      requestId: exchange.requestId,
-      traceId: exchange.trace?.traceId,
-      state: request.state,
-      body: (limit = DEFAULT_BODY_LIMIT) => this.readBody(limit),
-      get query() {
-        return query();
-      },
-      get headers() {
-        return request.headers;
-      },
-      get signal() {
-        return signal();
-      },
-      get log() {
-        return log();
-      },
-    };
+    this.ctx = new HookContext(this);
   }
 
   /** Runs a stage's code with the request's span as the active one. */
@@ -68,11 +37,11 @@ export class StageCall implements StageScope {
     return runIn(this.active, code);
   }
 
-  /** Runs a hook under the deadline. */
-  hook(code: () => unknown): Promise<unknown> {
+  /** Runs a hook under the deadline. There is no promise for one that has returned nothing and left nothing to wait for. */
+  hook(code: () => unknown): Promise<unknown> | undefined {
+    const result = this.run(code);
+    if (result === undefined && this.bodyReads === 0) return undefined;
     return new Promise((resolve, reject) => {
-      const result = this.run(code);
-      if (result === undefined) return resolve(undefined);
       // The time that a client takes to send its body is not the stage's, and has a limit of its own.
       const timer = setTimeout(
         () => this.bodyReads > 0 || pending.reject(new DeadlineError(this.timeout)),
@@ -131,7 +100,7 @@ export class StageCall implements StageScope {
     return error;
   }
 
-  private async readBody(limit: number): Promise<Buffer> {
+  async readBody(limit: number): Promise<Buffer> {
     this.bodyReads++;
     try {
       return await this.request.body(limit);
@@ -141,7 +110,7 @@ export class StageCall implements StageScope {
     }
   }
 
-  private makeSignal(): AbortSignal {
+  makeSignal(): AbortSignal {
     const outer = this.request.context?.signal;
     const abort = (): void => this.run(() => this.canceller.abort());
     if (outer ? outer.aborted : this.exchange.error) abort();
@@ -149,7 +118,7 @@ export class StageCall implements StageScope {
     return this.canceller.signal;
   }
 
-  private makeLog(): StageLog {
+  makeLog(): StageLog {
     const logger = this.reporter.logFor(this.name, this.exchange);
     return Object.fromEntries(LOG_LEVELS.map((level) => [level, logger[level].bind(logger)])) as StageLog;
   }
