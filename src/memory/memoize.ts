@@ -1,3 +1,5 @@
+import { detach } from './detach.js';
+
 const MAX_ANSWERS = 1024;
 const MAX_KEY_LENGTH = 64;
 
@@ -5,11 +7,14 @@ const MAX_KEY_LENGTH = 64;
 export function memoize<Answer>(work: (key: string) => Answer): (key: string) => Answer {
   const answers = new Map<string, Answer>();
   return (key) => {
+    if (key.length > MAX_KEY_LENGTH) return work(key);
     let answer = answers.get(key);
     if (answer === undefined) {
-      answer = work(key);
+      // A key that was cut from a head would keep all of that head alive.
+      const own = detach(key);
+      answer = work(own);
       if (answers.size >= MAX_ANSWERS) answers.clear();
-      if (key.length <= MAX_KEY_LENGTH) answers.set(key, answer);
+      answers.set(own, answer);
     }
     return answer;
   };

@@ -1,10 +1,11 @@
+import { ShortLivedSet } from '../memory/short-lived-set.js';
 import type { Resource } from '../services/resources.js';
 import { ignore } from '../system/errors.js';
 import { within } from '../timing/clock.js';
 
 /** The sub-requests under way in one process, whichever config began them. Some outlast their client's request. */
 export class SubRequests implements Resource {
-  private readonly cancels = new Set<() => void>();
+  private readonly cancels = new ShortLivedSet<() => void>();
   private onEmpty = ignore;
 
   add(cancel: () => void): void {

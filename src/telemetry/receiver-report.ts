@@ -1,6 +1,7 @@
 /** The proxy's own spans on their way to the receiver. They go in batches, so there is no message per request. */
 import type { Resource as OtelResource } from '@opentelemetry/resources';
 import type { Settings } from '../config/settings.js';
+import { ShortLivedSet } from '../memory/short-lived-set.js';
 import type { Exemplar, LabelValue, Series } from '../metrics/registry.js';
 import type { Exchange } from '../request/exchange.js';
 import type { Services } from '../services/index.js';
@@ -52,7 +53,7 @@ const MAX_RUNNING_MS = 1000;
 
 /** One process's batches. It never makes a request wait: what does not fit is dropped and counted. */
 class ReportQueue implements Resource {
-  readonly running = new Set<Exchange>();
+  readonly running = new ShortLivedSet<Exchange>();
   private spans: EncodedSpan[] = [];
   private notes = new Map<string, SpanNote>();
   private batchBytes = 0;
