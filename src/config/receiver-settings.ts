@@ -2,10 +2,10 @@
 import { isLoopback, unbracketed } from '../net/address.js';
 import type { Environment } from './field.js';
 import { type ExporterSettings, OtelEnvironment, type Signal } from './otel-environment.js';
-import type { Problem } from './problems.js';
 import type { ResolvedConfig } from './schema/index.js';
 import type { ReceiverConfig } from './schema/receiver.js';
 import type { TraceSettings } from './schema/trace.js';
+import type { PlacedRoute, Source } from './source.js';
 
 type Keep = Exclude<TraceSettings['keep'], false | undefined>;
 
@@ -70,18 +70,25 @@ function leadsBack({ url }: ExporterSettings, { listen, grpc }: ReceiverSettings
   return [listen, grpc].some((address) => address && String(address.port) === port && reaches(address.host));
 }
 
-export function receiverProblems(settings: Traced & { receiver: ReceiverSettings | undefined }): Problem[] {
+/** `written` says where each of `settings.routes` stands, so that a problem is reported in the route's own file. */
+export function checkReceiver(
+  settings: Traced & { receiver: ReceiverSettings | undefined },
+  written: readonly PlacedRoute[],
+  main: Source,
+): void {
   const { receiver, trace, routes } = settings;
   if (receiver) {
-    const looping = Object.values(receiver.exporters).find((exporter) => exporter && leadsBack(exporter, receiver));
+    const loops = Object.values(receiver.exporters).some((exporter) => exporter && leadsBack(exporter, receiver));
     const message =
       "the collector's address is the receiver's own; set otlp.endpoint to the collector, or move the receiver";
-    return looping ? [{ path: ['receiver'], message }] : [];
+    if (loops) main.resolution.problems.push({ path: ['receiver'], message });
+    return;
   }
+  const path = ['trace', 'keep', 'whole'];
   const message = 'it needs "receiver", to which the services send their spans; add "receiver": true';
-  if (trace && keepsWhole(trace)) return [{ path: ['trace', 'keep', 'whole'], message }];
-  const index = routes.findIndex((route) => route.trace && keepsWhole(route.trace));
-  return index < 0 ? [] : [{ path: ['routes', index, 'trace', 'keep', 'whole'], message }];
+  const first = written[routes.findIndex((route) => route.trace && keepsWhole(route.trace))];
+  if (trace && keepsWhole(trace)) main.resolution.problems.push({ path, message });
+  else first?.source.resolution.problems.push({ path: ['routes', first.index, ...path], message });
 }
 
 export function receiverWarnings(traced: Traced): string[] {

@@ -2,16 +2,15 @@ import { dirname, resolve } from 'node:path';
 import { isLoopback } from '../net/address.js';
 import { automaticHostWarnings, usesAcme } from './automatic-hosts.js';
 import { type Document, readDocument } from './document.js';
-import type { Environment, Resolution } from './field.js';
-import { newResolution } from './field.js';
+import { type Environment, newResolution, type Resolution } from './field.js';
 import { readSmallFile } from './files.js';
 import { readIncludes } from './include.js';
 import { type ExporterSettings, OtelEnvironment, type Signal } from './otel-environment.js';
 import { ConfigError, Invalid, MAX_PROBLEMS, problemText } from './problems.js';
 import {
+  checkReceiver,
   keepsWhole,
   type ReceiverSettings,
-  receiverProblems,
   receiverSettings,
   receiverWarnings,
 } from './receiver-settings.js';
@@ -118,6 +117,11 @@ function complete(config: WholeConfig, { env, files }: Resolution): Settings {
   };
 }
 
+function throwIfProblems(sources: readonly Source[]): void {
+  const problems = sources.flatMap((source) => located(source, 'problems'));
+  if (problems.length > 0) throw new ConfigError(problems);
+}
+
 /** Throws a ConfigError with every problem of the config and of the files that it includes. */
 function settingsOf(value: unknown, main: Source): Settings {
   const { resolution, document } = main;
@@ -130,17 +134,17 @@ function settingsOf(value: unknown, main: Source): Settings {
   // A listener with a problem may be the one that a route names.
   if (!resolution.problems.some(({ path }) => path[0] === 'listen')) checkListeners(config.listen ?? [], routes, main);
   checkReachable(routes);
+  throwIfProblems(sources);
 
-  const problems = sources.flatMap((source) => located(source, 'problems'));
-  if (problems.length > 0) throw new ConfigError(problems);
   if (routes.length === 0) {
     resolution.problems.push({ path: ['include'], message: 'no route is given, here or in an included file' });
     throw new ConfigError(located(main, 'problems'));
   }
   const settings = complete({ ...rest, routes: withMatchNames(routes.map(({ route }) => route)) }, resolution);
   for (const source of sources) noteStagePlaces(source);
-  resolution.problems.push(...receiverProblems(settings));
-  if (resolution.problems.length > 0) throw new ConfigError(located(main, 'problems'));
+  checkReceiver(settings, routes, main);
+  throwIfProblems(sources);
+
   const warnings = sources.flatMap((source) => located(source, 'warnings')).slice(0, MAX_PROBLEMS);
   const aboutTracing = [...receiverWarnings(settings), ...unexportedSpanWarnings(settings)];
   return { ...settings, warnings: [...warnings.map(problemText), ...settings.warnings, ...aboutTracing] };

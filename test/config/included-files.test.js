@@ -103,6 +103,14 @@ test('every problem is reported at once, in its own file and line', (t) => {
   for (const [i, pattern] of expected.entries()) assert.match(lines[i], pattern);
 });
 
+test('keep.whole with no receiver is reported in the file of its route', (t) => {
+  const lines = problems(t, {
+    'main.yaml': 'include: a.yaml\nroutes: [{ respond: {} }]',
+    'a.yaml': 'routes:\n  - path: /a\n    respond: {}\n    trace: { keep: { whole: true } }',
+  });
+  assert.match(lines.join('\n'), /^a.yaml:4:29: routes\[0\].trace.keep.whole: it needs "receiver"[^\n]*$/);
+});
+
 test('a config needs a route from somewhere', (t) => {
   assert.throws(() => resolveSettings({}, '.', {}), /missing "routes"/);
   assert.throws(() => resolveSettings({ routes: [] }, '.', {}), /routes: expected a list of one or more/);
