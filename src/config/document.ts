@@ -27,11 +27,13 @@ function decode(bytes: Buffer): string {
   throw new Invalid(`line ${line} is neither UTF-8 nor UTF-16; save the file as UTF-8`);
 }
 
-/** Names a character that was pasted from a web page. It is hard to see, so the parser's own message would not help. */
+/** Names what pasting from a web page left in a file that does not parse. The parser's own message would not help. */
 function pasteDamage(text: string, offset: number): Unreadable | undefined {
+  // YAML reads a fence as text, and so may stumble only some lines later.
+  const fence = text.search(/^```/m);
+  if (fence >= 0) return new Unreadable(fence, 'a Markdown code fence; remove this line');
   const start = offset > 0 ? text.lastIndexOf('\n', offset - 1) + 1 : 0;
   const [line = ''] = text.slice(start).split('\n', 1);
-  if (line.startsWith('```')) return new Unreadable(start, 'a Markdown code fence; remove this line');
   const space = line.search(/[^\S \t]|\u200b/);
   // Within quotes it is only text.
   if (space < 0 || line.slice(0, space).split('"').length % 2 === 0) return undefined;

@@ -25,10 +25,12 @@ export function checkListeners(listen: readonly ListenerSettings[], routes: Plac
     main.resolution.problems.push({ path: ['listen', index, 'name'], message });
   }
   const known = names.filter((name) => name !== undefined);
+  const advice =
+    known.length > 0 ? `; expected one of ${known.map(shown).join(', ')}` : '; give one a "name" in "listen"';
   for (const placed of routes) {
     for (const name of placed.route.match?.listener ?? []) {
       if (known.includes(name)) continue;
-      const hint = suggestion(name, known) || '; give one a "name" in "listen"';
+      const hint = suggestion(name, known) || advice;
       report('problems', placed, `no listener is named ${shown(name)}${hint}`, ['match', 'listener']);
     }
   }

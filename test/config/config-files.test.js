@@ -121,6 +121,7 @@ test('a file that cannot be parsed gets one message that names the cause', (t) =
     ['c.yaml', '', /the file is empty/],
     ['c.yaml', `listen:\u00a0":80"\n${ROUTES}`, /^1:8: a non-breaking/],
     ['c.yaml', `\`\`\`yaml\n${ROUTES}\`\`\`\n`, /^1:1: a Markdown code fence/],
+    ['c.yaml', `\`\`\`yaml\n# The shop\n${ROUTES}\`\`\`\n`, /^1:1: a Markdown code fence/],
     ['c.yaml', 'routes:\n\t- proxy: x\n', /^2:1: .*Tabs/],
     ['c.yaml', 'routes:\n  - proxy: {{env.A}}\n', /^2:12: .*needs quotes/],
     ['c.yaml', 'routes:\n  - host: *.example.com\n', /^2:11: .*needs quotes/],

@@ -111,6 +111,14 @@ test('keep.whole with no receiver is reported in the file of its route', (t) => 
   assert.match(lines.join('\n'), /^a.yaml:4:29: routes\[0\].trace.keep.whole: it needs "receiver"[^\n]*$/);
 });
 
+test('a route that names an unknown listener is told the names that there are', (t) => {
+  const lines = problems(t, {
+    'main.yaml': 'include: a.yaml\nlisten: { name: outside, address: ":80" }',
+    'a.yaml': 'routes: [{ match: { listener: public }, respond: {} }]',
+  });
+  assert.match(lines.join(), /^a.yaml:1:31: .*no listener is named "public"; expected one of "outside"$/);
+});
+
 test('a config needs a route from somewhere', (t) => {
   assert.throws(() => resolveSettings({}, '.', {}), /missing "routes"/);
   assert.throws(() => resolveSettings({ routes: [] }, '.', {}), /routes: expected a list of one or more/);
