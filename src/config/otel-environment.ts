@@ -5,6 +5,7 @@
 import type * as Core from '@opentelemetry/core';
 import { parseUrl } from '../net/address.js';
 import { lazy } from '../system/lazy.js';
+import { MAX_TIMER_MS } from '../timing/clock.js';
 import type { FormatName } from '../trace/formats/index.js';
 import type { Environment } from './field.js';
 import type { ResolvedConfig } from './schema/index.js';
@@ -151,7 +152,7 @@ export class OtelEnvironment {
     if (url.pathname === '/') url.pathname = '/sampling';
     return {
       remote: url.href,
-      interval: Number(pollingIntervalMs) >= 1 ? Number(pollingIntervalMs) : 60_000,
+      interval: Number(pollingIntervalMs) >= 1 ? Math.min(Number(pollingIntervalMs), MAX_TIMER_MS) : 60_000,
       initial: isRatio(Number(initialSamplingRate)) ? Number(initialSamplingRate) : 0.001,
       perSecond: undefined,
     };

@@ -112,3 +112,8 @@ test('the obvious short forms mean the same as the long ones', () => {
 test('another form of a word is suggested', () => {
   assert.throws(() => resolve({ trace: { sampling: 1 } }), /did you mean "sampled"\?$/);
 });
+
+test('a polling interval from the environment cannot overflow its timer', () => {
+  const env = { OTEL_TRACES_SAMPLER: 'jaeger_remote', OTEL_TRACES_SAMPLER_ARG: 'pollingIntervalMs=9999999999' };
+  assert.equal(resolveSettings({ routes: [{ respond: {} }] }, '.', env).trace.sampled.interval, 2 ** 31 - 1);
+});
