@@ -46,11 +46,10 @@ function routesIn(value: unknown, source: Source): PlacedRoute[] {
 }
 
 function readSource(file: string, bytes: Buffer, main: Source): Source {
-  const resolution = { ...main.resolution, directory: dirname(file), problems: [], warnings: [] };
   const source: Source = {
     file: main.file === undefined || isAbsolute(main.file) ? file : relative('.', file),
     document: undefined,
-    resolution: { ...resolution, broken: new Set() },
+    resolution: { ...main.resolution, directory: dirname(file), problems: [], warnings: [], broken: new Set() },
   };
   try {
     source.document = readDocument(bytes, file, { mayBeEmpty: true });

@@ -102,18 +102,18 @@ function outrankedBy(route: RouteSettings, host: string, verb: string, tree: Pat
     .find((other) => other.route.priority > route.priority);
 }
 
-const ACCESS_KEYS = ['allow', 'block', 'basicAuth', 'forwardAuth', 'jwt'];
+const ACCESS_KEYS = ['allow', 'block', 'basicAuth', 'forwardAuth', 'jwt'] as const;
 
 /** Any client can send a header, so a route that wins by one should ask for no less than the route that it beats. */
 function warnOfAvoidableGuard(placed: PlacedRoute, tree: PathTree): void {
   const { route } = placed;
-  const guards = ACCESS_KEYS.filter((key) => Reflect.get(route, key));
+  const guards = ACCESS_KEYS.filter((key) => route[key]);
   if (guards.length === 0) return;
   const avoidsGuard = ({ route: other }: PlacedRoute): boolean => {
     const { match } = other;
     if (!match || other.priority <= route.priority || match.clients || match.listener || other.respond) return false;
     const byClient = match.headers.length + match.query.length + match.cookies.length > 0;
-    return byClient && !ACCESS_KEYS.some((key) => Reflect.get(other, key));
+    return byClient && !ACCESS_KEYS.some((key) => other[key]);
   };
   const rival = (route.host ?? [''])
     .flatMap((host) => tree.above(host, route))

@@ -1,7 +1,7 @@
 /** The kinds of single value that the config is made of. */
 import { isIP } from 'node:net';
 import { resolve } from 'node:path';
-import { TOKEN } from '../http/headers.js';
+import { HOP_BY_HOP, TOKEN } from '../http/headers.js';
 import { parseRange, parseUrl, UNIX_PEER } from '../net/address.js';
 import { errorMessage } from '../system/errors.js';
 import { linearPattern } from '../text/re2.js';
@@ -86,6 +86,16 @@ export const httpUrl = parsed(
 );
 
 export const headerName = matching('a header name', TOKEN);
+
+/** Whether a header belongs to one connection or to the framing, so that no config may set it. */
+export function isManagedHeader(name: string): boolean {
+  const lower = name.toLowerCase();
+  return HOP_BY_HOP.has(lower) || lower === 'content-length' || lower === 'expect';
+}
+
+/** It stands between quotes in `WWW-Authenticate`. */
+export const realm = matching('plain ASCII text with no quotes', /^[ !#-[\]-~]+$/);
+
 export const method = refined(matching('a method, such as "GET"', /^([a-z][\w-]*|\*)$/i), (value) =>
   value.toUpperCase(),
 );

@@ -1,11 +1,10 @@
 // W3C Baggage.
-import { trimOws } from '../http/headers.js';
+import { TOKEN, trimOws } from '../http/headers.js';
 
 /** The most that the specification's grammar allows, and the size that it has everyone carry. */
 const MAX_MEMBERS = 180;
 const MAX_BYTES = 8192;
 
-const KEY = /^[!#$%&'*+\-.^_`|~0-9A-Za-z]+$/;
 const VALUE = /^[\x21\x23-\x2b\x2d-\x3a\x3c-\x5b\x5d-\x7e]*$/;
 
 function splitPair(text: string): [key: string, value: string | undefined] {
@@ -17,7 +16,7 @@ function splitPair(text: string): [key: string, value: string | undefined] {
 function parseMember(member: string): [key: string, value: string] | undefined {
   const pairs = member.split(';').map(splitPair);
   const [key, value] = pairs[0] ?? [];
-  const wellFormed = pairs.every(([name, text = '']) => KEY.test(name) && VALUE.test(text));
+  const wellFormed = pairs.every(([name, text = '']) => TOKEN.test(name) && VALUE.test(text));
   return wellFormed && key !== undefined && value !== undefined ? [key, value] : undefined;
 }
 

@@ -6,11 +6,11 @@
  * and a random id follow. The request is then decided alone, so the client can neither join a kept trace nor hold back
  * somebody else's. A mirror gets `m` in the place of `u`: its spans are exported with the trace, but never get it kept.
  */
+import { MAX_MEMBERS } from './formats/w3c.js';
 import { newSpanId } from './ids.js';
 
 const KEY = 'tracegate';
 const MEMBER = /(?:^|,)[ \t]*tracegate=([um]\d{1,5}(?:\.[0-9a-f]{16})?)[ \t]*(?:,|$)/;
-const MAX_MEMBERS = 32;
 
 export function markerIn(state: string | undefined): string | undefined {
   return state ? MEMBER.exec(state)?.[1] : undefined;

@@ -3,9 +3,9 @@ import { existsSync } from 'node:fs';
 import { defaulted, entries, type Output, object, optional, parsed, refined, required, shorthand } from '../field.js';
 import { requireDirectory } from '../files.js';
 import { flag, headerTemplate, integer, matching, path, size } from '../values.js';
-import { accelRedirect } from './accel-redirect.js';
 import { parseEndpoint } from './endpoint.js';
 import { type ConfiguredUpstream, poolKeys, timeoutKeys, upstreamList } from './pool.js';
+import { accelRedirect, rewriteRedirects } from './redirects.js';
 
 const url = parsed('tcp://host:port or unix:///absolute/path', (value) => {
   const endpoint = parseEndpoint(value, 'tcp');
@@ -25,7 +25,7 @@ const commonKeys = {
   ...poolKeys,
   timeouts: defaulted(object(timeoutKeys), {}, 'Past `connect` the client gets 503, past the others 504.'),
   accelRedirect,
-  rewriteRedirects: defaulted(flag, false, "Map `Location`, `Refresh` and cookies back to the client's URLs."),
+  rewriteRedirects,
 };
 
 const scgiKeys = shorthand(

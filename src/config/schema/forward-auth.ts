@@ -1,8 +1,7 @@
-import { HOP_BY_HOP } from '../../http/headers.js';
 import { defaulted, type Output, object, oneOrList, optional, refined, required, shorthand } from '../field.js';
 import { Invalid } from '../problems.js';
 import { type Reference, referenceName } from '../template.js';
-import { headerName, headerTemplate, httpUrl, timeout } from '../values.js';
+import { headerName, headerTemplate, httpUrl, isManagedHeader, timeout } from '../values.js';
 import { namedClientTls } from './tls.js';
 
 export const serviceUrl = refined(httpUrl, (value) => {
@@ -13,7 +12,7 @@ export const serviceUrl = refined(httpUrl, (value) => {
 
 const copiedHeader = refined(headerName, (name) => {
   const lower = name.toLowerCase();
-  if (HOP_BY_HOP.has(lower) || ['content-length', 'expect', 'host'].includes(lower))
+  if (isManagedHeader(name) || lower === 'host')
     throw new Invalid(`${name} belongs to one connection or to the framing, so it cannot be copied`);
   if (lower === 'set-cookie') throw new Invalid('Set-Cookie always goes to the client, so it needs no listing');
   if (name.includes('*')) throw new Invalid('list each header by its whole name');

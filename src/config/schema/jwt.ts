@@ -13,7 +13,7 @@ import {
 } from '../field.js';
 import { Invalid } from '../problems.js';
 import { shared } from '../shared.js';
-import { duration, fileText, flag, matching, name, timeout } from '../values.js';
+import { duration, fileText, flag, name, realm, timeout } from '../values.js';
 import { serviceUrl } from './forward-auth.js';
 import { namedClientTls } from './tls.js';
 
@@ -72,11 +72,7 @@ export const jwt = object({
   requiredClaims: defaulted(oneOrList(name), ['exp'], 'Claims that a token must have.'),
   clockTolerance: defaulted(duration, '5s', 'How far `exp` and `nbf` may be overstepped.'),
   userClaim: defaulted(name, 'sub', 'The claim that gives `{{auth.user}}`.'),
-  realm: defaulted(
-    matching('plain ASCII text with no quotes', /^[ !#-[\]-~]+$/),
-    'Restricted',
-    'Named in `WWW-Authenticate`.',
-  ),
+  realm: defaulted(realm, 'Restricted', 'Named in `WWW-Authenticate`.'),
   forward: defaulted(flag, true, 'Send the `Authorization` header on to the backend.'),
   refresh: defaulted(timeout, '10m', 'The age at which keys are fetched again.'),
   cooldown: defaulted(timeout, '5s', 'The least time between fetches for unknown keys, or after a failed fetch.'),

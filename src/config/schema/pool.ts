@@ -1,5 +1,4 @@
 /** The keys of a pool of upstreams, whatever protocol they speak. */
-import { HOP_BY_HOP } from '../../http/headers.js';
 import { MAX_TIMER_MS } from '../../timing/clock.js';
 import {
   choice,
@@ -22,6 +21,7 @@ import {
   headerName,
   headerText,
   integer,
+  isManagedHeader,
   matching,
   name,
   switchable,
@@ -81,9 +81,7 @@ export const timeoutKeys = {
 };
 
 const checkHeaderName = refined(headerName, (header) => {
-  const lower = header.toLowerCase();
-  if (HOP_BY_HOP.has(lower) || lower === 'content-length' || lower === 'expect')
-    throw new Invalid(`the proxy manages ${header} itself`);
+  if (isManagedHeader(header)) throw new Invalid(`the proxy manages ${header} itself`);
   return header;
 });
 

@@ -13,10 +13,10 @@ import {
 } from '../field.js';
 import { shared } from '../shared.js';
 import { flag, matching } from '../values.js';
-import { accelRedirect } from './accel-redirect.js';
 import { parseEndpoint } from './endpoint.js';
 import { poolKeys, type UpstreamTls, upstreamList } from './pool.js';
-import { certificateWithKey, clientTls, usable } from './tls.js';
+import { accelRedirect, rewriteRedirects } from './redirects.js';
+import { certificateWithKey, clientTls, serverName, usable } from './tls.js';
 
 const url = parsed('an http://, https://, h2c:// or unix:/// URL', (value) =>
   parseEndpoint(value, 'http', 'https', 'h2c'),
@@ -25,10 +25,7 @@ const url = parsed('an http://, https://, h2c:// or unix:/// URL', (value) =>
 const tlsKeys = object(
   {
     ...clientTls,
-    serverName: optional(
-      matching('a host name', /^[\w.-]+$/),
-      "The name to ask for and verify. Unset, it is the URL's.",
-    ),
+    serverName,
     verify: defaulted(flag, true, '`false` accepts any certificate.'),
   },
   certificateWithKey,
@@ -61,7 +58,7 @@ const pool = object({
   http2: defaulted(flag, false, 'Speak HTTP/2 to every upstream. `h2c://` and gRPC over `https://` do so anyway.'),
   tls: optional(tls, 'For https:// upstreams.'),
   upgrades: defaulted(oneOrList(protocol), [], 'Protocols to tunnel beside WebSocket.'),
-  rewriteRedirects: defaulted(flag, false, "Map `Location`, `Refresh` and cookies back to the client's URLs."),
+  rewriteRedirects,
 });
 
 /** The settings of a pool that the proxy makes for itself, with the defaults filled in. */

@@ -1,4 +1,3 @@
-import { HOP_BY_HOP } from '../../http/headers.js';
 import {
   defaulted,
   entries,
@@ -22,9 +21,11 @@ import {
   headerTemplate,
   httpUrl,
   integer,
+  isManagedHeader,
   matching,
   method,
   positive,
+  realm,
   regex,
   size,
   template,
@@ -79,7 +80,7 @@ export const basicAuth = object(
   {
     users: optional(entries(matching('a user name with no colon', /^[^:]+$/), passwordHash), 'Names and hashes.'),
     file: optional(shared(htpasswd), 'An htpasswd file with bcrypt hashes.'),
-    realm: defaulted(matching('plain ASCII text with no quotes', /^[ !#-[\]-~]+$/), 'Restricted', 'Shown by browsers.'),
+    realm: defaulted(realm, 'Restricted', 'Shown by browsers.'),
     forward: defaulted(flag, false, 'Send the `Authorization` header on to the backend.'),
   },
   (has) => (has('users') || has('file') ? undefined : 'expected "users" or "file"'),
@@ -128,8 +129,7 @@ export const rateLimit = oneOrList(limit);
 export type LimitSettings = Output<typeof limit>;
 
 const editableHeader = refined(headerName, (name) => {
-  const lower = name.toLowerCase();
-  if (HOP_BY_HOP.has(lower) || lower === 'content-length' || lower === 'expect') {
+  if (isManagedHeader(name)) {
     throw new Invalid(`${name} belongs to one connection or to the framing, so the proxy sets it`);
   }
   return name;

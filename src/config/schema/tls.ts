@@ -58,19 +58,10 @@ export function certificateWithKey(has: (key: 'cert' | 'key') => boolean): strin
   return has('cert') === has('key') ? undefined : '"cert" and "key" go together';
 }
 
-/** For connections that the proxy makes itself, and so can ask for another name on. */
-export const namedClientTls = shared(
-  refined(
-    object(
-      {
-        ...clientTls,
-        serverName: optional(
-          matching('a host name', /^[\w.-]+$/),
-          "The name to ask for and verify. Unset, it is the URL's.",
-        ),
-      },
-      certificateWithKey,
-    ),
-    usable,
-  ),
+export const serverName = optional(
+  matching('a host name', /^[\w.-]+$/),
+  "The name to ask for and verify. Unset, it is the URL's.",
 );
+
+/** `clientTls` with `serverName`, which the OTLP exporters do not take. */
+export const namedClientTls = shared(refined(object({ ...clientTls, serverName }, certificateWithKey), usable));

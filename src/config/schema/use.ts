@@ -1,5 +1,6 @@
 /** A route's `use`: the stages that users write themselves. */
 import { isAbsolute, resolve } from 'node:path';
+import { perObject } from '../../memory/per-object.js';
 import {
   defaulted,
   type Environment,
@@ -42,7 +43,7 @@ export interface StageUse {
 /** Options beyond this many are reported at what encloses them. */
 const MAX_PLACES = 200;
 
-const entriesRead = new WeakMap<Resolution, StageUse[]>();
+const entriesRead = perObject((_: Resolution): StageUse[] => []);
 let lastId = 0;
 
 export const isFilePath = (module: string): boolean => /^\.\.?[\\/]/.test(module) || isAbsolute(module);
@@ -78,8 +79,7 @@ const entry = refined(written, (given, resolution, path): StageUse => {
   const { directory, files } = resolution;
   const use = { ...given, options: given.options ?? {}, id: ++lastId, directory, path, places: {} };
   if (isFilePath(use.module)) files.add(resolve(directory, use.module));
-  if (!entriesRead.has(resolution)) entriesRead.set(resolution, []);
-  entriesRead.get(resolution)?.push(use);
+  entriesRead(resolution).push(use);
   return use;
 });
 
@@ -88,7 +88,7 @@ export const use = list(shorthand(name, entry, (module) => ({ module })));
 /** Notes where each entry of `use` stands in its file. */
 export function noteStagePlaces({ file, document, resolution }: Source): void {
   if (!document) return;
-  for (const { path, options: values, places } of entriesRead.get(resolution) ?? []) {
+  for (const { path, options: values, places } of entriesRead(resolution)) {
     const parts: [Path, unknown][] = [[[], { module: '', options: values }]];
     for (const [part, value] of parts) {
       const { line, column } = document.locate({ path: [...path, ...part], message: '' });

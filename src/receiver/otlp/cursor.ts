@@ -1,7 +1,5 @@
+import { DELIMITED, FIXED_32, FIXED_64, VARINT } from '../../telemetry/export/protobuf.js';
 import { Refusal } from './answers.js';
-
-export const [VARINT, FIXED_64, DELIMITED] = [0, 1, 2];
-const FIXED_32 = 5;
 
 const MAX_VARINT_BYTES = 10;
 const MAX_TAG = 2 ** 32 - 1;

@@ -4,8 +4,9 @@
  */
 import protobuf from 'protobufjs';
 import type { Signal } from '../../config/otel-environment.js';
+import { DELIMITED, FIXED_64, VARINT } from '../../telemetry/export/protobuf.js';
 import { Refusal } from './answers.js';
-import { DELIMITED, FIXED_64, FieldCursor, VARINT } from './cursor.js';
+import { FieldCursor } from './cursor.js';
 import { MAX_DEPTH, MAX_ITEMS } from './limits.js';
 import { ID_BYTES, nestedType, REQUEST_TYPES } from './schema.js';
 
@@ -55,6 +56,8 @@ type MessageRule = (FieldRule | undefined)[];
 
 /** The list in a resource's or a scope's message, which has the same number for every signal. */
 const LIST = 2;
+/** An item lies within a request, a resource's message and a scope's message. */
+const ITEM_DEPTH = 4;
 const WIRE_TYPES: Readonly<Record<string, number | undefined>> = protobuf.types.basic;
 const rules = new Map<protobuf.Type, MessageRule>();
 
@@ -119,7 +122,7 @@ class Splitter {
         if (cursor.start > runStart) kept.push(cursor.bytes.subarray(runStart, cursor.start));
         if (kept.length > MAX_ITEMS) throw cursor.malformed('a message repeats its fields too often');
         runStart = cursor.to;
-      } else if (nested) this.message(cursor.inner(), nested, 4);
+      } else if (nested) this.message(cursor.inner(), nested, ITEM_DEPTH);
     }
     kept.push(cursor.bytes.subarray(runStart, cursor.to));
     return this.envelopeOf(Buffer.concat(kept).toString('latin1'));
@@ -129,7 +132,7 @@ class Splitter {
     this.countPart();
     this.dataPoints = 0;
     this.problem = undefined;
-    this.message(cursor.inner(), rule, 4);
+    this.message(cursor.inner(), rule, ITEM_DEPTH);
     const count = this.signal === 'metrics' ? this.dataPoints : 1;
     this.items.push({
       resource,

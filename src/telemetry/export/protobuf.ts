@@ -1,7 +1,8 @@
 import { alphabet } from '../../text/characters.js';
 import { ByteWriter } from '../output/bytes.js';
 
-const [VARINT, FIXED_64, DELIMITED, FIXED_32] = [0, 1, 2, 5];
+/** The wire types. */
+export const [VARINT, FIXED_64, DELIMITED, FIXED_32] = [0, 1, 2, 5];
 
 const ASCII = alphabet(/[\x00-\x7f]/);
 

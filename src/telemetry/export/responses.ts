@@ -1,6 +1,7 @@
 /** Reads what a collector answers. Nothing here throws: the status code decides, and the body only explains. */
 import type * as Protobuf from 'protobufjs/minimal.js';
 import { lazy } from '../../system/lazy.js';
+import { DELIMITED, VARINT } from './protobuf.js';
 
 const protobuf = lazy<typeof Protobuf>('protobufjs/minimal.js');
 
@@ -18,7 +19,6 @@ export interface Status {
   retryAfter: number | undefined;
 }
 
-const [VARINT, DELIMITED] = [0, 2];
 const RESPONSE = { partialSuccess: 1 };
 const PARTIAL_SUCCESS = { rejected: 1, message: 2 };
 const STATUS = { message: 2, details: 3 };
