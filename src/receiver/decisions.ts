@@ -36,6 +36,7 @@ export class Decisions {
   readonly healthState: HealthState;
   /** When this instance last decided to keep a trace. */
   lastKeptAt = Number.NEGATIVE_INFINITY;
+  /** One for each `trace.keep` with `whole`, in the order that markers count them. */
   private rules: { errors: boolean; budget: KeepBudget }[] = [];
   private readonly kept = new LRUCache<string, Ground>({ max: MAX_KEPT });
   private readonly counts: Family;

@@ -76,7 +76,7 @@ export class Receiver {
     this.configure(settings);
   }
 
-  /** Everything that is held stays. */
+  /** Takes over a reloaded config. The traces and queues that are held stay. */
   configure(settings: ThreadSettings): void {
     Object.assign(this.context, { settings, redactor: new Redactor(settings.redact) });
     this.decisions.configure();
@@ -226,7 +226,7 @@ export class Receiver {
     const trace = this.store.find(entry);
     if (topic === 'keep') this.decisions.keptElsewhere(entry);
     else if (topic === 'running') this.stillRunning(entry);
-    else if (topic === 'seen' && trace) this.breaks.excuse(trace);
+    else if (topic === 'seen' && trace) this.breaks.seenElsewhere(trace);
     else if (topic === 'ask' && (trace?.spans.size || this.breaks.lostLately())) this.replicas?.tell('seen', entry);
     this.freeMemory();
   }

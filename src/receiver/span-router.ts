@@ -49,9 +49,9 @@ export class SpanRouter {
     // An SDK sends a batch again when it has missed the answer.
     if (store.has(trace, head.spanId, item.bytes)) return undefined;
     if (marker) decisions.mark(trace, marker);
-    // The proxy exports the spans of a sampled request itself.
-    const due = !note || marker !== undefined;
-    if (!due) decisions.requestSampled(trace);
+    // The proxy exports the spans of a sampled request itself. All others are the receiver's to pass on.
+    const toForward = !note || marker !== undefined;
+    if (!toForward) decisions.requestSampled(trace);
     this.decide(trace, head, note);
 
     const { resource, scope, bytes } = item;
@@ -62,7 +62,7 @@ export class SpanRouter {
       onExported: note && this.exemplarSetter(note),
       own: note !== undefined,
       upstream: note?.upstream,
-      held: due && decisions.holds(trace),
+      held: toForward && decisions.holds(trace),
       hasChild: false,
     };
     graph.addSpan(span, head, now);
@@ -77,8 +77,8 @@ export class SpanRouter {
       if (note) this.drops.queueFull.add();
       return 'the trace is undecided, and too large to be held';
     }
-    if (due && note) forwarder.addIfRoom(span);
-    else if (due) forwarder.add(span);
+    if (toForward && note) forwarder.addIfRoom(span);
+    else if (toForward) forwarder.add(span);
     return undefined;
   }
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { causeOf } from '../../dist/receiver/explain/cause.js';
-import { annotate } from '../../dist/receiver/explain/span-tree.js';
+import { addSkewAndCriticalPath } from '../../dist/receiver/explain/span-tree.js';
 import { freePort, startProxy } from '../kit/index.js';
 import { childOf, logsOf, newId, pairs, receiving, span } from '../kit/receiver.js';
 
@@ -145,7 +145,7 @@ test('a slow request is put down to the span that it waited for, whatever the cl
     ['b', 'a', 'loop', 0, 5000],
   );
   assert.equal(causeIn(spans, false).message, 'shop spent 1.50 s of the request\'s 2.00 s in "query".');
-  annotate(spans);
+  addSkewAndCriticalPath(spans);
   assert.deepEqual([spans[3].skewMs, spans[3].critical, spans[2].critical], [-59_990, [[20, 1500]], undefined]);
 });
 
@@ -155,7 +155,7 @@ test('a span that starts within its caller stays where it is, unless only its cl
       ['call', undefined, 'proxy', 0, 2000, caller],
       ['shop', 'call', 'shop', start, durationMs, { kind: 'server' }],
     );
-    annotate(spans);
+    addSkewAndCriticalPath(spans);
     return spans[1].skewMs;
   };
   assert.equal(skew(60, 1960), undefined);

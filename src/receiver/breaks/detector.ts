@@ -18,7 +18,7 @@ const MIN_QUIET_MS = 7000;
 /** How long the other replicas get to answer. */
 const ANSWER_MS = 1500;
 const RECONNECT_MS = 5000;
-/** Under load these bounds make it a sample of the traces that is judged. */
+/** Past these bounds, only a sample of the traces is checked. */
 const MAX_REVIEWS = 2048;
 const MAX_PROBES = 256;
 const MAX_PROBES_PER_UPSTREAM = 8;
@@ -39,12 +39,15 @@ interface Root {
 interface Probe {
   upstream: string;
   call: Call;
+  /** The spans with no parent that may have served it. */
   matches: Root[];
 }
 
+/** A trace that is to be checked once it is quiet. */
 interface Review {
   beganAt: number;
   probes: Probe[];
+  /** When the other replicas were asked whether they have spans of it. */
   askedAt: number | undefined;
   /** The proxy gave an attempt up, so the upstream may still be at work on it. */
   abandoned: boolean;
@@ -59,7 +62,8 @@ export class BreakDetector {
   private readonly roots: Root[] = [];
   /** Services that have lately continued the proxy's trace. */
   private readonly continuing = new LRUCache<string, number>({ max: 200 });
-  private readonly accusedSpans = new WeakSet<StoredSpan>();
+  /** The spans that were counted as orphans. If the parent of one does come, its service is cleared. */
+  private readonly orphanSpans = new WeakSet<StoredSpan>();
   private lostAt = Number.NEGATIVE_INFINITY;
   /** When Redis was last away. */
   private cutOffAt = Number.NEGATIVE_INFINITY;
@@ -109,15 +113,15 @@ export class BreakDetector {
 
   addLink(parent: StoredSpan, { span }: Unlinked, late: boolean): void {
     parent.hasChild = true;
-    if (late && this.accusedSpans.has(span)) this.findings.orphaned.clear(this.nameOf(span), this.context.now());
+    if (late && this.orphanSpans.has(span)) this.findings.orphaned.clear(this.nameOf(span), this.context.now());
     if (parent.upstream === undefined) return;
     const now = this.context.now();
     this.findings.upstreams.clear(parent.upstream, now, this.nameOf(span));
     this.continuing.set(this.nameOf(span), now);
   }
 
-  /** Another replica has spans of the trace. That speaks for its upstreams also after that replica has gone. */
-  excuse(trace: StoredTrace): void {
+  /** Another replica has spans of the trace. Its upstreams count as reporting, also after that replica has gone. */
+  seenElsewhere(trace: StoredTrace): void {
     for (const { upstream } of this.reviews.get(trace)?.probes ?? [])
       this.findings.upstreams.clear(upstream, this.context.now());
     this.endReview(trace);
@@ -173,7 +177,7 @@ export class BreakDetector {
     if (orphans.length > 0) {
       // The upstream may have reported under a hop that did not, such as a sidecar, so it is not called silent.
       const attempts = [...trace.spans.values()].filter((span) => span.upstream !== undefined);
-      for (const { span } of orphans) this.accusedSpans.add(span);
+      for (const { span } of orphans) this.orphanSpans.add(span);
       for (const service of new Set(orphans.map(({ span }) => this.nameOf(span))))
         orphaned.add(service, { ...evidence, other: attempts.at(-1)?.upstream });
     } else {
@@ -182,7 +186,10 @@ export class BreakDetector {
     this.endReview(trace);
   }
 
-  /** A service that calls the proxy, or continues its traces elsewhere, has root spans for good reason. */
+  /**
+   * The service that answered the attempt under a trace of its own. One that calls the proxy, or continues its traces
+   * elsewhere, has root spans for good reason and is passed over.
+   */
   private restarter({ matches, call }: Probe): string | undefined {
     const since = this.context.now() - 4 * this.quietMs;
     const suspects = matches.filter(

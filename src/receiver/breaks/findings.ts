@@ -4,7 +4,7 @@ import type { TraceBreak } from '../../api/types.js';
 /** One odd trace proves nothing. */
 const MIN_TRACES = 3;
 const MAX_TRACES = 20;
-/** How long a broken trace counts, and how long a good one speaks for its upstream or service. */
+/** How long a broken trace counts, and how long after an unbroken one its upstream or service is not reported. */
 const EVIDENCE_MS = 600_000;
 const TRUST_MS = 300_000;
 const MAX_UPSTREAMS = 1000;
@@ -17,52 +17,55 @@ interface Evidence {
   other: string | undefined;
 }
 
-interface Subject {
+/** What is known of one upstream or service. */
+interface History {
+  /** When a trace last went through it unbroken. */
   clearedAt: number;
-  /** Of an upstream that has reported. */
+  /** For an upstream that has reported, the name of its service. */
   service: string | undefined;
   evidence: Evidence[];
 }
 
-/** The evidence against upstreams or services. */
-class Subjects {
-  private readonly subjects: LRUCache<string, Subject>;
+/** The recent broken and unbroken traces of each upstream, or of each service. */
+class Histories {
+  private readonly byName: LRUCache<string, History>;
 
   constructor(max: number) {
-    this.subjects = new LRUCache({ max });
+    this.byName = new LRUCache({ max });
   }
 
   isTrusted(name: string, now: number): boolean {
-    return now - (this.subjects.get(name)?.clearedAt ?? Number.NEGATIVE_INFINITY) < TRUST_MS;
+    return now - (this.byName.get(name)?.clearedAt ?? Number.NEGATIVE_INFINITY) < TRUST_MS;
   }
 
   clear(name: string, now: number, service?: string): void {
-    const subject = this.of(name);
-    subject.clearedAt = now;
-    subject.service = service;
-    subject.evidence.length = 0;
+    const history = this.of(name);
+    history.clearedAt = now;
+    history.service = service;
+    history.evidence.length = 0;
   }
 
   add(name: string, evidence: Evidence): void {
     if (this.isTrusted(name, evidence.at)) return;
-    const subject = this.of(name);
-    subject.evidence = [...subject.evidence.slice(1 - MAX_TRACES), evidence];
+    const history = this.of(name);
+    history.evidence = [...history.evidence.slice(1 - MAX_TRACES), evidence];
   }
 
-  *accused(now: number): Iterable<[name: string, evidence: Evidence[], service: string | undefined]> {
-    for (const [name, { evidence, service }] of this.subjects.entries()) {
+  /** Those with enough recent broken traces to be reported. */
+  *broken(now: number): Iterable<[name: string, evidence: Evidence[], service: string | undefined]> {
+    for (const [name, { evidence, service }] of this.byName.entries()) {
       const recent = evidence.filter(({ at }) => now - at < EVIDENCE_MS);
       if (recent.length >= MIN_TRACES) yield [name, recent, service];
     }
   }
 
-  private of(name: string): Subject {
-    let subject = this.subjects.get(name);
-    if (!subject) {
-      subject = { clearedAt: Number.NEGATIVE_INFINITY, service: undefined, evidence: [] };
-      this.subjects.set(name, subject);
+  private of(name: string): History {
+    let history = this.byName.get(name);
+    if (!history) {
+      history = { clearedAt: Number.NEGATIVE_INFINITY, service: undefined, evidence: [] };
+      this.byName.set(name, history);
     }
-    return subject;
+    return history;
   }
 }
 
@@ -81,13 +84,13 @@ const orphans = (service: string): string =>
 
 export class Findings {
   /** Upstreams that answered and did not continue the trace. */
-  readonly upstreams = new Subjects(MAX_UPSTREAMS);
+  readonly upstreams = new Histories(MAX_UPSTREAMS);
   /** Services whose spans had no parent. */
-  readonly orphaned = new Subjects(MAX_SERVICES);
+  readonly orphaned = new Histories(MAX_SERVICES);
 
   list(now: number): TraceBreak[] {
     const breaks: TraceBreak[] = [];
-    for (const [upstream, evidence, known] of this.upstreams.accused(now)) {
+    for (const [upstream, evidence, known] of this.upstreams.broken(now)) {
       const matching = (service: string | undefined): Evidence[] => evidence.filter(({ other }) => other === service);
       // A root span may fall together with a request by chance, but not with most of them.
       const service = evidence.find(
@@ -98,7 +101,7 @@ export class Findings {
         breaks.push({ kind: 'silent', upstream, service: known ?? null, detail: silent(upstream), traceId });
       else breaks.push({ kind: 'restarts', upstream, service, detail: restarts(upstream, service), traceId });
     }
-    for (const [service, evidence] of this.orphaned.accused(now)) {
+    for (const [service, evidence] of this.orphaned.broken(now)) {
       const { traceId, other } = evidence.at(-1) as Evidence;
       breaks.push({ kind: 'orphans', upstream: other ?? null, service, detail: orphans(service), traceId });
     }

@@ -6,7 +6,7 @@ import type { ReceiverContext } from '../settings.js';
 import type { TraceStore } from '../store/store.js';
 import type { StoredTrace } from '../store/trace.js';
 import { causeOf } from './cause.js';
-import { annotate } from './span-tree.js';
+import { addSkewAndCriticalPath } from './span-tree.js';
 import { TraceReader } from './trace-view.js';
 
 /** The proxy's spans may take this long to reach the receiver. */
@@ -24,7 +24,7 @@ export class Queries {
     const reader = new TraceReader(this.partsOf(traceId, details), this.context);
     const own = details.flatMap((detail) => detail.spans);
     const spans = [...own, ...reader.spans(own)];
-    annotate(spans);
+    addSkewAndCriticalPath(spans);
     const view: TraceView = { traceId, spans, requests: details.map(({ request }) => request), ...reader.rest() };
     return spans.length + view.logs.length > 0 ? new TextEncoder().encode(`${JSON.stringify(view)}\n`) : undefined;
   }

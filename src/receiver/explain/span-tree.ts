@@ -104,7 +104,7 @@ export function criticalPath(root: SpanNode): Map<SpanNode, [number, number][]> 
 }
 
 /** Gives the spans of a trace their `skewMs` and `critical`. */
-export function annotate(spans: readonly SpanView[]): void {
+export function addSkewAndCriticalPath(spans: readonly SpanView[]): void {
   const nodes = spanTree(spans);
   for (const { span, start } of nodes) if (start !== span.start) span.skewMs = start - span.start;
   const roots = nodes.filter(({ parent }) => !parent);

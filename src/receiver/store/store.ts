@@ -19,6 +19,7 @@ const MAX_SHARE = 1 / 4;
 export class TraceStore {
   /** Traces whose spans may still have to be exported. */
   readonly waiting = new TraceList();
+  /** The traces that only the explorer needs. `notable` has those that failed or were slow. */
   private readonly ordinary = new TraceList();
   private readonly notable = new TraceList();
   private readonly traces = new Map<string, StoredTrace>();
@@ -61,6 +62,7 @@ export class TraceStore {
     (trace.notable ? this.notable : this.ordinary).append(trace);
   }
 
+  /** Whether the very same span is stored: under its id, or under its bytes if a different span has that id. */
   has(trace: StoredTrace, spanId: string, bytes: string): boolean {
     const known = trace.spans.get(spanId);
     return known !== undefined && (known.bytes === bytes || trace.spans.has(bytes));

@@ -37,12 +37,13 @@ function threadSettings({ receiver, redis, redact, admin }: Settings): ThreadSet
 
 /** Runs the receiver on a thread of the primary process, so that decoding never delays a request, and replaces it if it dies. */
 export class ReceiverHost implements Resource {
-  /** Set once it listens. */
+  /** Set once the thread listens. */
   addresses: ReceiverAddresses | undefined;
   private settings: ThreadSettings | undefined;
   private thread: { worker: Worker; channel: Channel<ReceiverApi> } | undefined;
-  /** Its metrics as last heard, and what dead threads had counted, so that totals never fall. */
+  /** The thread's metrics as last heard. */
   private lastMetrics: FamilyData[] = [];
+  /** What dead threads had counted, so that totals never fall. */
   private inherited: FamilyData[] = [];
   private restartTimer: NodeJS.Timeout | undefined;
   private stopping: Promise<void> | undefined;
