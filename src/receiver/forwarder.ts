@@ -2,9 +2,8 @@ import { isDeepStrictEqual } from 'node:util';
 import type { ComponentHealth } from '../api/types.js';
 import type { ExporterSettings, Signal } from '../config/otel-environment.js';
 import type { Series } from '../metrics/registry.js';
-import { HealthState } from '../services/health.js';
-import { errorMessage } from '../system/errors.js';
 import { type Drops, dropCounters } from '../telemetry/drops.js';
+import { ExporterHealth } from '../telemetry/export/health.js';
 import { otlpSender, type Sender } from '../telemetry/export/sender.js';
 import { ExportError } from '../telemetry/export/transport.js';
 import { within } from '../timing/clock.js';
@@ -50,7 +49,7 @@ export class Forwarder {
   private timer: NodeJS.Timeout | undefined;
   private pause: NodeJS.Timeout | undefined;
   private closing = false;
-  private readonly healthState: HealthState;
+  private readonly healthState: ExporterHealth;
   private readonly drops: Drops;
   private readonly exported: Series;
 
@@ -58,7 +57,7 @@ export class Forwarder {
     private readonly signal: Signal,
     private readonly context: ReceiverContext,
   ) {
-    this.healthState = new HealthState('exporter', `receiver-${signal}`, context.log);
+    this.healthState = new ExporterHealth(`receiver-${signal}`, context.log, context.redactor);
     this.drops = dropCounters(context.metrics, signal, 'receiver');
     const help = 'Spans, log records and metrics that the receiver passed on and a collector accepted.';
     this.exported = context.metrics
@@ -72,6 +71,7 @@ export class Forwarder {
 
   /** What is queued goes to the new collector. */
   configure(): void {
+    this.healthState.redactor = this.context.redactor;
     const { exporters, instanceId } = this.context.settings;
     const settings = exporters[this.signal];
     if (isDeepStrictEqual(settings, this.exporter?.settings)) return;
@@ -89,8 +89,7 @@ export class Forwarder {
   /** An empty queue takes any request, or one that is larger than the share could never be taken. */
   hasRoomFor(bytes: number): boolean {
     if (this.bytes === 0 || this.bytes + bytes <= this.share) return true;
-    // A failed export says more about the cause.
-    if (this.healthState.ok) this.healthState.fail('the queue is full, so services are told to retry', 'degraded');
+    this.healthState.queueFull('the queue is full, so services are told to retry');
     return false;
   }
 
@@ -167,7 +166,6 @@ export class Forwarder {
 
   private async send(batch: Batch, { settings, sender }: NonNullable<typeof this.exporter>): Promise<void> {
     const { items } = batch;
-    const { redactor } = this.context;
     try {
       const request = joinRequest(items);
       const partial = await sender.send(
@@ -177,14 +175,10 @@ export class Forwarder {
       const rejected = Math.min(partial.rejected, items.length);
       this.exported.add(items.length - rejected);
       this.drops.rejected.add(rejected);
-      if (rejected > 0) {
-        const reason = redactor.text(partial.message) || 'no reason given';
-        return this.healthState.fail(`the collector rejected some items: ${reason}`, 'degraded');
-      }
-      for (const item of items) item.onExported?.();
-      if (this.bytes <= this.share / 2) this.healthState.recover();
+      if (rejected === 0) for (const item of items) item.onExported?.();
+      this.healthState.answered(partial, this.bytes > this.share / 2);
     } catch (error) {
-      this.healthState.fail(redactor.text(errorMessage(error)));
+      this.healthState.failed(error, 'could not send a batch');
       const worthRetrying =
         error instanceof ExportError && error.retryable && this.context.now() - batch.createdAt < GIVE_UP_MS;
       if (!worthRetrying || this.closing || !this.exporter) return this.giveUp(batch);

@@ -252,3 +252,21 @@ test('a receiver can be added and removed by a reload, and its thread is replace
     ),
   );
 });
+
+test("the collector's words about what is passed on reach the health API as one short line", async (t) => {
+  let answer = [400, { message: `bad\nbatch ${'x '.repeat(1000)}` }];
+  const sink = await backend(t, async (incoming, response) => {
+    await readAll(incoming);
+    response.writeHead(answer[0], { 'content-type': 'application/json' }).end(JSON.stringify(answer[1]));
+  });
+  const { proxy } = await receiving(t, { otlp: { endpoint: sink.url, flushInterval: '10ms' } });
+  await proxy.report('shop', span());
+  const { detail } = await healthBecomes(proxy, 'receiver-traces', 'down');
+  assert.equal(detail.length, 512);
+  assert.match(detail, /^the collector answered 400: bad batch x .*…$/);
+
+  answer = [200, { partialSuccess: { errorMessage: 'an attribute is deprecated' } }];
+  await proxy.report('shop', span());
+  const warned = await healthBecomes(proxy, 'receiver-traces', 'ok');
+  assert.equal(warned.detail, 'the collector warns: an attribute is deprecated');
+});

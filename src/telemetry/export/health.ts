@@ -29,14 +29,15 @@ export class ExporterHealth {
     this.state = new HealthState('exporter', name, log);
   }
 
-  queueFull(): void {
+  queueFull(detail = 'the queue is full'): void {
     // A failed export says more about the cause.
-    if (this.state.ok) this.state.fail('the queue is full', 'degraded');
+    if (this.state.ok) this.state.fail(detail, 'degraded');
   }
 
-  failed(error: unknown): void {
+  /** `event` is what the log says became of the batch. */
+  failed(error: unknown, event = 'lost a batch'): void {
     const detail = this.presentable(errorMessage(error));
-    if (error instanceof ExportError && error.explained) this.logOnce(detail, 'lost a batch', this.state.ok);
+    if (error instanceof ExportError && error.explained) this.logOnce(detail, event, this.state.ok);
     this.state.fail(detail);
   }
 
