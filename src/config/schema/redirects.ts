@@ -8,4 +8,8 @@ export const accelRedirect = defaulted(
   'Follow `X-Accel-Redirect` to another route, which answers instead.',
 );
 
-export const rewriteRedirects = defaulted(flag, false, "Map `Location`, `Refresh` and cookies back to the client's URLs.");
+export const rewriteRedirects = defaulted(
+  flag,
+  false,
+  "Map `Location`, `Refresh` and cookies back to the client's URLs.",
+);
