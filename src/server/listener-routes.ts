@@ -1,13 +1,13 @@
 /** What listeners answer before the config's routes are asked: ACME challenges, and the redirect to HTTPS. */
 import type { ChallengeAnswers } from '../acme/challenge-answers.js';
+import { publicAuthority } from '../backends/client-path.js';
 import type { ListenerSettings } from '../config/schema/listener.js';
 import { percentEncode } from '../http/headers.js';
 import { bracketed } from '../net/address.js';
 import { parseAuthority } from '../request/authority.js';
 import { ProxyError } from '../request/errors.js';
 import type { Exchange, Tracing } from '../request/exchange.js';
-import type { Reply } from '../request/reply.js';
-import { sendReply } from '../request/reply.js';
+import { type Reply, sendReply } from '../request/reply.js';
 import type { Route } from '../request/route.js';
 import type { Runtime } from '../request/runtime.js';
 import type { Stage } from '../request/stage.js';
@@ -60,10 +60,9 @@ function ownRoute(
 }
 
 /** The host that the client asked for. Empty if there is none, or it is malformed. */
-function publicHost({ forwardedHost, host, peer }: Exchange): string {
-  const first = forwardedHost?.split(',', 1)[0]?.trim();
+function publicHost(exchange: Exchange): string {
   // The copy keeps the connection's own last authority in place.
-  return first ? parseAuthority({ ...peer }, first).host : host;
+  return parseAuthority({ ...exchange.peer }, publicAuthority(exchange)).host;
 }
 
 function redirect(exchange: Exchange, port: number): Reply | ProxyError {

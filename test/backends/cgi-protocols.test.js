@@ -104,7 +104,47 @@ for (const [name, { server, frame, keys }] of Object.entries(PROTOCOLS)) {
       );
     }
   });
+
+  test(`${name}: rewriteRedirects keeps the prefix of an internal route from the client`, async (t) => {
+    let location;
+    const front = await answering(t, () => 'X-Accel-Redirect: /hidden/a\r\n\r\n');
+    const app = await answering(t, () => `Location: ${location}\r\n\r\n`);
+    const routes = [
+      {
+        path: '/hidden',
+        internal: true,
+        stripPrefix: true,
+        [name]: { backend: app.url, rewriteRedirects: true, ...keys },
+      },
+      { [name]: { backend: front.url, accelRedirect: true, ...keys } },
+    ];
+    const proxy = await startProxy(t, { routes });
+    for (location of ['/in', '/hidden/in']) assert.equal((await proxy.request('/a')).headers.location, '/in');
+  });
 }
+
+test('a cache’s refresh of an internal directory runs its script, and is not redirected to the slash', async (t) => {
+  const front = await kit.backend(t, (_, response) => response.writeHead(200, { 'x-accel-redirect': '/hidden' }).end());
+  let runs = 0;
+  const head = 'Cache-Control: max-age=600, stale-while-revalidate=300\r\nAge: 610';
+  const php = await fastcgiBackend(t, (socket) => socket.end(wholeReply(`${head}\r\n\r\nrun ${++runs}`)));
+  const routes = [
+    {
+      path: '/hidden',
+      internal: true,
+      stripPrefix: true,
+      cache: { defaultTtl: '1m' },
+      fastcgi: { backend: php.url, ...PHP },
+    },
+    { proxy: { upstreams: front.url, accelRedirect: true } },
+  ];
+  const proxy = await startProxy(t, { routes });
+  await until(async () => {
+    const { status, headers, text } = await proxy.request('/a');
+    assert.deepEqual([status, headers.location], [200, undefined]);
+    return text !== 'run 1';
+  });
+});
 
 test('variables that a protocol cannot carry give 431, and large ones that it can arrive whole', async (t) => {
   const [php, python] = [await fastcgiBackend(t), await uwsgiBackend(t)];

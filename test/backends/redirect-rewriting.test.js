@@ -34,6 +34,9 @@ test("Location, Refresh and cookies are mapped back to the client's view", async
     ['/wiki', 'location', 'https://site.test/a', 'https://site.test/wiki/a'],
     ['/wiki', 'location', 'http://site.test/a', 'https://site.test/wiki/a', { 'x-forwarded-proto': 'https' }],
     ['/wiki', 'location', `http://${own}/a`, 'http://outer.test/wiki/a', { 'x-forwarded-host': 'outer.test' }],
+    ['/wiki', 'location', `http://${own}/a`, 'http://outer.test/wiki/a', { 'x-forwarded-host': 'outer.test, lb.test' }],
+    ['/wiki', 'location', `http://${own}/a`, 'http://site.test/wiki/a', { 'x-forwarded-host': '' }],
+    ['/wiki', 'set-cookie', 'a=1; Domain=localhost', 'a=1; Domain=a.test', { 'x-forwarded-host': 'a.test, b.test' }],
     ['/host', 'location', 'http://inner.test/a', 'http://site.test/host/a'],
     ...[
       'next',
@@ -72,5 +75,33 @@ test("Location, Refresh and cookies are mapped back to the client's view", async
       headers: { host: 'site.test', 'x-name': name, 'x-value': sent, ...more },
     });
     assert.equal(String(headers[name]), expected, `${path} ${name}: ${sent}`);
+  }
+});
+
+test('after an internal redirect, the prefix is added only if a client can ask for it', async (t) => {
+  const app = await backend(t, ({ url }, response) =>
+    response.writeHead(200, { 'x-accel-redirect': url.slice(4) }).end(),
+  );
+  const store = await backend(t, (_, response) =>
+    response
+      .writeHead(302, { location: `${store.url}/v1/b`, refresh: '1; url=/v1/c', 'set-cookie': 'a=1; Path=/v1' })
+      .end(),
+  );
+  const toStore = { stripPrefix: true, proxy: { upstreams: `${store.url}/v1`, rewriteRedirects: true } };
+  const routes = [
+    { path: '/app', proxy: { upstreams: app.url, accelRedirect: true } },
+    { path: '/hidden', internal: true, ...toStore },
+    { path: '/open', ...toStore },
+  ];
+  const proxy = await startProxy(t, { routes });
+  for (const [path, prefix] of [
+    ['/app/hidden/a', ''],
+    ['/app/open/a', '/open'],
+  ]) {
+    const { headers } = await proxy.request(path);
+    assert.deepEqual(
+      [headers.location, headers.refresh, headers['set-cookie']],
+      [`${proxy.url}${prefix}/b`, `1; url=${prefix}/c`, [`a=1; Path=${prefix || '/'}`]],
+    );
   }
 });

@@ -1,9 +1,9 @@
 /** Maps the URLs and cookies in a response's head from the upstream's view to the client's. */
 import type { Endpoint } from '../../config/schema/endpoint.js';
-import { findHeader, type HeaderList } from '../../http/headers.js';
+import { findHeader, type HeaderList, percentEncode } from '../../http/headers.js';
 import { splitAuthority } from '../../net/address.js';
 import type { Exchange } from '../../request/exchange.js';
-import { mountOf } from '../client-path.js';
+import { mountOf, publicAuthority } from '../client-path.js';
 
 const URL_PARTS = /^(?:(https?:)?\/\/([^/\\?#]*))?([^?#]*)(.*)$/is;
 const REFRESH = /^(\s*[\d.]+\s*[;,]\s*(?:url\s*=\s*)?["']?)(.*?)(["']?)$/is;
@@ -13,7 +13,7 @@ const defaultPort = (scheme: string): number => (scheme.toLowerCase().startsWith
 
 /** Translates the URLs and cookie scopes in one response from the upstream's view to the client's. */
 class RedirectMap {
-  /** What `stripPrefix` took from the request's path. */
+  /** What `stripPrefix` took from the request's path. It is empty on an internal route, which no client can ask for. */
   private readonly prefix: string;
   /** The client's own view of the host. */
   private readonly authority: string;
@@ -25,12 +25,14 @@ class RedirectMap {
     private readonly endpoint: Endpoint,
     others: readonly Endpoint[],
   ) {
+    const { route } = exchange;
+    const mount = route && 'internal' in route && route.internal ? '' : mountOf(exchange);
     // The prefix is the client's text: `//` or `\` in it would lead to another host, and `;` would end a cookie's Path.
-    this.prefix = mountOf(exchange)
+    this.prefix = mount
       .replace(/\/+/g, '/')
       .replace(/\/$/, '')
-      .replace(/[\\;"',]/g, (character) => `%${character.charCodeAt(0).toString(16).toUpperCase()}`);
-    this.authority = exchange.forwardedHost ?? exchange.authority;
+      .replace(/[\\;"',]/g, percentEncode);
+    this.authority = publicAuthority(exchange);
     const sent = findHeader(exchange.forwardHeaders, 'host');
     this.own = [endpoint, ...others].map(({ authority, port }) => ({ host: splitAuthority(authority).host, port }));
     if (sent) this.own.push(splitAuthority(sent));
