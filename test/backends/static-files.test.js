@@ -54,6 +54,14 @@ test('files and index pages are served and counted, over HTTP/1.1 and HTTP/2', a
   assert.equal(await proxy.metric('tracegate_static_bytes_total'), 2 * (LARGE.length + 7));
 });
 
+test('a file whose whole name is that of an extension has no type', async (t) => {
+  const names = ['html', 'svg', 'js', 'LICENSE'];
+  const files = Object.fromEntries(names.map((name) => [`public/${name}`, '<script></script>']));
+  const proxy = await startProxy(t, { routes: [{ static: 'public' }] }, { files });
+  for (const name of names)
+    assert.equal((await proxy.request(`/${name}`)).headers['content-type'], 'application/octet-stream', name);
+});
+
 test('conditions and ranges are answered as RFC 9110 asks', async (t) => {
   const proxy = await serve(t);
   const { etag, 'last-modified': date } = (await proxy.request('/digits.txt')).headers;
