@@ -3,9 +3,10 @@ import type { ResponseHead } from '../../http/messages.js';
 import { Reservation } from '../../memory/budget.js';
 import { unpooled } from '../../memory/buffer-pool.js';
 import { Chunks } from '../../memory/chunks.js';
-import type { Producer, RequestContext, ResponseSink } from '../../request/backend.js';
+import type { RequestContext, ResponseSink } from '../../request/backend.js';
 import { ProxyError } from '../../request/errors.js';
-import { PassingSink, SLICE_BYTES } from '../../request/layer.js';
+import { SLICE_BYTES } from '../../request/layer.js';
+import { InterceptingSink } from './intercepting-sink.js';
 import type { BufferStore } from './store.js';
 import { TemporaryFile } from './temporary-file.js';
 
@@ -23,8 +24,7 @@ function isStream({ headers }: ResponseHead): boolean {
  * Takes a response as fast as the backend sends it, and passes it on as fast as the client takes it. What waits is, in
  * order: the unread part of `file`, the pieces in `writing`, and `queue`.
  */
-export class ResponseBuffer extends PassingSink implements Producer {
-  private source: Producer | undefined = undefined;
+export class ResponseBuffer extends InterceptingSink {
   /** `passing`: there is no response yet, or it is a stream. */
   private state: 'passing' | 'buffering' | 'over' = 'passing';
   private file: TemporaryFile | undefined = undefined;
@@ -46,20 +46,11 @@ export class ResponseBuffer extends PassingSink implements Producer {
   ) {
     super(next);
     this.reservation = new Reservation(request.budget);
-    next.producer = this;
-  }
-
-  override get producer(): Producer | undefined {
-    return this.source;
-  }
-
-  override set producer(producer: Producer | undefined) {
-    this.source = producer;
   }
 
   /** What the reservation covers is left out, or it would be counted twice. */
-  get heldBytes(): number {
-    return (this.source?.heldBytes ?? 0) + Math.max(0, this.inMemory - this.reservation.bytes);
+  override get heldBytes(): number {
+    return super.heldBytes + Math.max(0, this.inMemory - this.reservation.bytes);
   }
 
   override open(head: ResponseHead): void {
@@ -87,19 +78,15 @@ export class ResponseBuffer extends PassingSink implements Producer {
     this.afterBody(() => this.next.fail(error));
   }
 
-  resume(): void {
-    if (this.state === 'passing') return this.source?.resume();
+  override resume(): void {
+    if (this.state === 'passing') return super.resume();
     this.clientBlocked = false;
     this.advance();
   }
 
-  watch(): void {
-    this.source?.watch?.();
-  }
-
-  cancel(reason?: ProxyError): void {
+  override cancel(reason?: ProxyError): void {
     this.release();
-    this.source?.cancel(reason);
+    super.cancel(reason);
   }
 
   private get inMemory(): number {
@@ -168,7 +155,7 @@ export class ResponseBuffer extends PassingSink implements Producer {
       conclude();
     } else if (hasRoom && this.sourcePaused) {
       this.sourcePaused = false;
-      this.source?.resume();
+      super.resume();
     }
   }
 

@@ -2,10 +2,11 @@
 import { addAbortSignal, type Readable } from 'node:stream';
 import type { HeaderList } from '../../http/headers.js';
 import type { ResponseHead } from '../../http/messages.js';
-import type { Backend, Body, Producer, RequestContext, ResponseSink } from '../../request/backend.js';
+import type { Backend, Body, RequestContext, ResponseSink } from '../../request/backend.js';
 import { defineError, ProxyError, proxyError } from '../../request/errors.js';
-import { deriveRequest, PassingSink, serveSafely } from '../../request/layer.js';
+import { deriveRequest, serveSafely } from '../../request/layer.js';
 import { now } from '../../timing/clock.js';
+import { InterceptingSink } from './intercepting-sink.js';
 import type { BufferStore } from './store.js';
 import { StoredBody } from './stored-body.js';
 
@@ -84,27 +85,12 @@ async function bufferBody(
 }
 
 /** Releases the body when the backend is done with it, however that comes about. */
-class ReleasingSink extends PassingSink implements Producer {
-  private source: Producer | undefined = undefined;
-
+class ReleasingSink extends InterceptingSink {
   constructor(
     next: ResponseSink,
     private readonly body: WholeBody,
   ) {
     super(next);
-    next.producer = this;
-  }
-
-  override get producer(): Producer | undefined {
-    return this.source;
-  }
-
-  override set producer(producer: Producer | undefined) {
-    this.source = producer;
-  }
-
-  get heldBytes(): number {
-    return this.source?.heldBytes ?? 0;
   }
 
   override send(head: ResponseHead, body: Buffer | undefined): void {
@@ -122,16 +108,8 @@ class ReleasingSink extends PassingSink implements Producer {
     super.fail(error);
   }
 
-  resume(): void {
-    this.source?.resume();
-  }
-
-  watch(): void {
-    this.source?.watch?.();
-  }
-
-  cancel(reason?: ProxyError): void {
-    this.source?.cancel(reason);
+  override cancel(reason?: ProxyError): void {
+    super.cancel(reason);
     this.body.release();
   }
 }

@@ -37,3 +37,7 @@ export interface Framing {
 export function variablesTooLarge(cause: string): ProxyError {
   return new ProxyError('headers_too_large', { cause });
 }
+
+export function garbled(cause: string): ProxyError {
+  return new ProxyError('http_protocol_error', { cause });
+}

@@ -2,11 +2,10 @@
 import { findHeader, type HeaderList, removeHeader, TOKEN, trimOws } from '../../http/headers.js';
 import type { ResponseHead } from '../../http/messages.js';
 import { ProxyError } from '../../request/errors.js';
+import { garbled } from './framing.js';
 
 const STATUS = /^([2-5]\d\d)(?: (.*))?$/s;
 const CONTROL = /[\x00-\x08\x0a-\x1f\x7f]/;
-
-const garbled = (cause: string): ProxyError => new ProxyError('http_protocol_error', { cause });
 
 function parseHead(text: string): ResponseHead | ProxyError {
   const lines = text === '' ? [] : text.split(/\r?\n/);

@@ -1,6 +1,6 @@
 /** The records of FastCGI 1.0, for one responder request on a connection that the application then closes. */
 import { ProxyError } from '../../request/errors.js';
-import { type Framing, type ReplyEvents, variablesTooLarge } from '../cgi/framing.js';
+import { type Framing, garbled, type ReplyEvents, variablesTooLarge } from '../cgi/framing.js';
 import type { Pair } from '../cgi/variables.js';
 
 const VERSION = 1;
@@ -56,8 +56,6 @@ function encodeBody(chunk: Buffer): Buffer[] {
   }
   return pieces;
 }
-
-const garbled = (cause: string): ProxyError => new ProxyError('http_protocol_error', { cause });
 
 /** Reads a reply's records from the pieces in which they arrive. It passes content on at once, and holds 8 bytes. */
 class RecordDecoder {
