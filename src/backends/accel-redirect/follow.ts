@@ -53,13 +53,22 @@ function targetOf(headers: HeaderList): string | ProxyError {
   return value.replace(/[ #\x80-\xff]/g, percentEncode);
 }
 
-/** The pipeline shows its stages the client's record. This one is shown the record that its request half saw. */
+/** The pipeline gives stages the client's record. The stage returned here gets the redirect's, with the client's error. */
 function boundTo(context: StageContext, original: Exchange, stage: Stage): Stage {
-  const current = (): Exchange => Object.assign(context.exchange, { error: original.error });
   return {
     name: stage.name,
-    editHeaders: stage.editHeaders && ((_, headers) => stage.editHeaders?.(current(), headers)),
-    response: stage.response && ((response) => current() && stage.response?.(response, context)),
+    editHeaders:
+      stage.editHeaders &&
+      ((_, headers) => {
+        context.exchange.error = original.error;
+        stage.editHeaders?.(context.exchange, headers);
+      }),
+    response:
+      stage.response &&
+      ((response) => {
+        context.exchange.error = original.error;
+        return stage.response?.(response, context);
+      }),
   };
 }
 
@@ -86,7 +95,7 @@ function finishStage(original: ActiveRequest, route: Route, redirected: Exchange
       Object.assign(redirected, { end, status, bytesSent, error });
       for (const stage of route.finishStages) stage.finish?.(redirected);
       mergeInto(exchange, redirected);
-      // It began and ended with the client's request, so there is only the recording left to do.
+      // The redirect has ended with the client's request, so the function that records its end is called at once.
       original.runtime.beginSubRequest(redirected, () => undefined)();
     },
   };

@@ -1,5 +1,4 @@
-import type { HeaderList } from '../../http/headers.js';
-import { indexOfHeader } from '../../http/headers.js';
+import { type HeaderList, indexOfHeader } from '../../http/headers.js';
 import type { ResponseHead } from '../../http/messages.js';
 import type { Backend, Producer, RequestContext, ResponseSink } from '../../request/backend.js';
 import type { ProxyError } from '../../request/errors.js';
@@ -9,7 +8,7 @@ import { follow } from './follow.js';
 
 const isRedirect = ({ headers }: ResponseHead): boolean => indexOfHeader(headers, 'x-accel-redirect') >= 0;
 
-/** Passes a response on unless it has X-Accel-Redirect. After one that has, the backend is no longer heard. */
+/** Passes a response on unless it has X-Accel-Redirect. If it has, all that the backend sends afterwards is ignored. */
 class RedirectingSink extends PassingSink {
   private redirected = false;
 

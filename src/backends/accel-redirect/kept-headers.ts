@@ -3,7 +3,7 @@ import { findHeader, type HeaderList, headerPairs, removeHeader } from '../../ht
 import type { ResponseHead } from '../../http/messages.js';
 import { FOR_SHARED_CACHES, makePrivate } from '../../http/private-response.js';
 
-/** nginx keeps these, and Accept-Ranges, which only the final route can know. */
+/** nginx keeps these two, and also Accept-Ranges. That is dropped here, since only the final route knows if it holds. */
 const ABOUT_CONTENT = /^content-(type|disposition)$/i;
 const FOR_ALL_CACHES = /^(cache-control|expires)$/i;
 const ABOUT_STORING = new RegExp(`${FOR_ALL_CACHES.source}|${FOR_SHARED_CACHES.source}`, 'i');

@@ -37,6 +37,7 @@ export function redirectedExchange(client: Exchange, from: Exchange, target: str
 /** Gives the client's record, which is the one that telemetry reads, what was learned under the redirect. */
 export function mergeInto(client: Exchange, redirected: Exchange): void {
   client.authUser ??= redirected.authUser;
+  // The first annotation only passes on the variables of earlier hops.
   client.annotations = [...client.annotations, ...redirected.annotations.slice(1)];
   client.subRequests = [...client.subRequests, ...redirected.subRequests];
   redirected.dropHeaderLines();

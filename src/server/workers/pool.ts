@@ -23,7 +23,7 @@ import { WorkerProcess } from './worker-process.js';
 const MIN_LIFETIME_MS = 1000;
 /** Time beyond `shutdownTimeout` for a worker to flush. */
 const FLUSH_MS = 10_000;
-
+/** How long a reload waits for the workers to confirm it. */
 const RELOAD_MS = 10_000;
 
 /** Worker processes that look like one server. A worker that dies is replaced in the same slot. */
