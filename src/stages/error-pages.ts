@@ -94,7 +94,7 @@ export function errorPages(settings: readonly ErrorPageSettings[], responseHeade
   };
 }
 
-/** The same pages once more, for the error of a stage that saw the response after them. */
+/** Applies `pages` a second time, after the response hooks of users' stages, so that a hook's failure gets a page too. */
 export function laterErrorPages(pages: Stage): Stage {
   return {
     name: pages.name,

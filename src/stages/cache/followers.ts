@@ -48,7 +48,7 @@ export class Followers {
     if (sharedAs !== undefined) cache.shared.set(sharedAs, this);
   }
 
-  /** Some wait, or may yet come. */
+  /** Whether any request waits for this fetch, or can still join it. */
   get areExpected(): boolean {
     return this.isOpen || !this.waiters.isEmpty;
   }
@@ -67,7 +67,7 @@ export class Followers {
     else this.offer(lookup, entry, fill);
   }
 
-  /** No more may join. */
+  /** Stops further requests from joining. Those that already wait are not affected. */
   close(): void {
     if (this.isOpen) this.cache.shared.delete(this.sharedAs as string);
   }
@@ -86,14 +86,14 @@ export class Followers {
     this.waiters.release((lookup) => this.offer(lookup, entry, undefined));
   }
 
-  /** The response is not for others, so they all go to the backend at once, as will those who come soon after. */
+  /** For a response that cannot be shared: the followers fetch for themselves, as do requests that come soon after. */
   sendOn(): void {
     // The answer to one client's range or condition says nothing of what others would get.
     if (this.isOpen) this.cache.store.setUnshared(this.leader.sharingKey, 'not reusable');
     this.dismiss();
   }
 
-  /** The failure may be due to the leader's request, so it is not passed on. */
+  /** A failure may be due to the leader's request, so each follower gets a stale entry or makes its own fetch. */
   failed(failure: Failure): void {
     this.waiters.release((lookup) => this.cache.answerStale(lookup, failure) || this.goAlone(lookup));
   }

@@ -54,12 +54,12 @@ export class Lookup {
   readonly headers: HeaderList;
   readonly key: string;
   readonly directives: Directives | undefined = undefined;
-  /** It has a condition or a range that the cache can answer. */
+  /** The request has a condition or a range that the cache can answer. */
   readonly conditional: boolean = false;
-  /** The cache must neither answer it nor store its response. */
+  /** The cache must neither answer the request nor store its response. */
   readonly bypasses: boolean = false;
   reason: ForwardReason = 'uri-miss';
-  /** How many other requests' fetches it has waited for. */
+  /** How many other requests' fetches this one has waited for. */
   waits = 0;
   private readonly hasAuthorization: boolean;
 
@@ -109,7 +109,7 @@ export class Lookup {
     return this.credentials === 'none' ? this.key : `${this.key}\n!`;
   }
 
-  /** It is read anew each time, since a backend can sign a connection in with its answer. */
+  /** How the request is signed in. This is not kept, since a backend can sign a connection in with its answer. */
   get credentials(): Credentials {
     const { authUser, peer } = this.request.exchange;
     if (authUser !== undefined || peer.authenticated) return 'other';

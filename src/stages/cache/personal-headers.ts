@@ -1,4 +1,4 @@
-/** Parts a response's headers into those that are stored and those that only its own client gets. */
+/** Splits a response's headers into those that are stored and those that only its own client gets. */
 import { type HeaderList, headerPairs } from '../../http/headers.js';
 import { detach } from '../../memory/detach.js';
 import type { Exchange } from '../../request/exchange.js';

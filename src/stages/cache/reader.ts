@@ -43,7 +43,7 @@ export class Reader implements Producer, BodySender {
     return this.overflow?.bytes ?? 0;
   }
 
-  /** It has sent all that there is, and could send more. */
+  /** Whether the sink would take more, so that the reader is waiting for the backend. */
   get idle(): boolean {
     return !this.blocked;
   }
@@ -80,7 +80,7 @@ export class Reader implements Producer, BodySender {
     this.send();
   }
 
-  /** Nothing more will arrive. */
+  /** Tells the reader that the backend has sent the whole body. */
   finish(trailers: HeaderList | undefined): void {
     this.ended = true;
     this.trailers = trailers;

@@ -31,7 +31,7 @@ export interface PendingResponse {
 export class CacheStore implements Resource, CacheMemory {
   private used = 0;
   private limit = 0;
-  /** Newest first. */
+  /** The variants of each key, newest first. */
   private readonly byKey = new Map<string, Entry[]>();
   private readonly byUrl = new Map<string, Set<Entry | PendingResponse>>();
   /** Only the order is left to the library, since fills and readers take memory too and the limit can change. */
@@ -105,7 +105,7 @@ export class CacheStore implements Resource, CacheMemory {
     this.recency.delete(entry);
   }
 
-  /** Lets purges find it. */
+  /** Indexes an entry or a fetch by its URL, so that purges find it. */
   track(item: Entry | PendingResponse): void {
     this.byUrl.set(item.url, (this.byUrl.get(item.url) ?? new Set()).add(item));
   }

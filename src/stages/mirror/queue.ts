@@ -99,7 +99,7 @@ export class MirrorQueue implements Resource {
     });
   }
 
-  /** Whether a copy may grow by this much. Bodies count from their first byte, or slow uploads could hold any amount. */
+  /** Adds `bytes` to a copy's reservation if there is room. Bodies count from their first byte, or slow uploads could hold any amount. */
   reserve({ budget }: RequestContext, reservation: Reservation, bytes: number): boolean {
     return budget.used + bytes <= budget.limit * MAX_SHARE && reservation.resize(reservation.bytes + bytes, 'body');
   }

@@ -1,3 +1,4 @@
+import { detach } from '../../memory/detach.js';
 import type { Resource } from '../../services/resources.js';
 import { now } from '../../timing/clock.js';
 import { type Claim, type Limiter, SLACK_MS } from './limiter.js';
@@ -29,7 +30,7 @@ class Buckets {
       this.young = new Map();
     }
     // A key that was cut from a query or a cookie would keep all of that text alive, so a new one is copied.
-    this.young.set(known ? key : Buffer.from(key).toString(), time);
+    this.young.set(known ? key : detach(key), time);
     this.fullAt = Math.max(this.fullAt, time);
   }
 }
