@@ -139,7 +139,7 @@ test('a claim is found under any names, dots included', () => {
   const name = fc.stringMatching(/^[a-z][a-z./:]{0,6}$/);
   const property = fc.property(fc.array(name, { minLength: 1, maxLength: 4 }), fc.string(), (path, value) => {
     const payload = path.reduceRight((inner, key) => ({ [key]: inner }), value);
-    assert.equal(new Claims(payload, 0).variable(`jwt.${path.join('.')}`), value);
+    assert.equal(new Claims(payload, '').variable(`jwt.${path.join('.')}`), value);
   });
   fc.assert(property, { seed: 1, numRuns: PROPERTY_RUNS });
 });
@@ -231,4 +231,28 @@ test('with two workers: bodies, HTTP/2 and WebSocket pass, and no token is recor
   await proxy.reload({ ...config, routes: [{ jwt: { jwks: 'keys.json' }, respond: {} }] });
   assert.deepEqual([await statusFor(proxy, second.sign()), await statusFor(proxy, tokens[0])], [200, 401]);
   assert.doesNotMatch(proxy.stderr, /Warning/);
+});
+
+test('a token that was accepted is still refused by a stricter route, by other keys, and once it has expired', async (t) => {
+  const jwt = { jwks: 'keys.json', issuer: 'idp', audience: 'api', clockTolerance: '1s' };
+  const routes = [
+    { jwt, respond: { body: '{{auth.user}}' } },
+    { path: '/audience', jwt: { ...jwt, audience: 'admin' }, respond: {} },
+    { path: '/claims', jwt: { ...jwt, requiredClaims: ['role'] }, respond: {} },
+    { path: '/keys', jwt: { ...jwt, jwks: 'other.json' }, respond: {} },
+  ];
+  const proxy = await startProxy(t, { routes }, { files: { 'keys.json': setOf(first), 'other.json': setOf(second) } });
+  const token = await first.sign();
+  for (const path of ['/audience', '/claims', '/keys']) {
+    assert.equal((await proxy.request('/', bearer(token))).text, 'ann');
+    assert.equal(await statusFor(proxy, token, path), 401, path);
+  }
+  const [header, payload] = (await first.sign({ sub: 'bob' })).split('.');
+  assert.equal(await statusFor(proxy, [header, payload, token.split('.')[2]].join('.')), 401);
+
+  const exp = seconds(2);
+  const brief = await first.sign({ exp });
+  assert.equal(await statusFor(proxy, brief), 200);
+  await until(() => seconds(0) > exp);
+  assert.match((await proxy.request('/', bearer(brief))).headers['www-authenticate'], /has expired/);
 });

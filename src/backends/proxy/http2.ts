@@ -2,6 +2,7 @@
 import { type ClientHttp2Session, connect } from 'node:http2';
 import type { Socket } from 'node:net';
 import { HTTP2_OPTIONS, widenWindow } from '../../http/http2.js';
+import { ShortLivedSet } from '../../memory/short-lived-set.js';
 import { ProxyError } from '../../request/errors.js';
 import { errorCode } from '../../system/errors.js';
 import { now } from '../../timing/clock.js';
@@ -25,7 +26,7 @@ class Http2UpstreamConnection {
   private socket: Socket | undefined;
   /** Set once the server has sent its settings. Calls wait for those, or it might refuse them with their bodies half sent. */
   private session: ClientHttp2Session | undefined;
-  private readonly calls = new Set<Http2Call>();
+  private readonly calls = new ShortLivedSet<Http2Call>();
   private retired = false;
   private lastAnswerAt = 0;
   private timer: NodeJS.Timeout | undefined;

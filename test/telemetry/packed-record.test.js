@@ -1,0 +1,83 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import fc from 'fast-check';
+import { Attempt } from '../../dist/request/attempt.js';
+import { Exchange } from '../../dist/request/exchange.js';
+import { isPackable, PackedRecord } from '../../dist/telemetry/recent/packed-record.js';
+import { backend, http2Client, PROPERTY_RUNS, startProxy, until } from '../kit/index.js';
+
+const PEER = { ip: '10.0.0.1', port: 1, serverIp: '10.0.0.2', serverPort: 2, secure: false };
+/** The fields that a packable record has at their first value, or that follow from the request's head. */
+const FIXED = ['error', 'subRequests', 'madeFor', 'lines', 'attempts', 'headers', 'target', 'path', 'peer'];
+const TEXT = ['requestId', 'forwardTarget', 'spanId'];
+
+/** Gives every other field a value of its own, so that a field which packing forgets is found. */
+function fill(record, mark) {
+  for (const key of Object.keys(record)) {
+    if (FIXED.includes(key)) continue;
+    if (key === 'parsedAuthority') record[key] = { ...record[key], mark };
+    else record[key] = TEXT.includes(key) ? `${key}-${mark}` : { key, mark };
+  }
+  return record;
+}
+
+const bytes = fc.string({
+  unit: fc.integer({ min: 0x20, max: 0xff }).map((code) => String.fromCharCode(code)),
+  maxLength: 900,
+});
+const requests = fc.record({
+  target: bytes.map((text) => `/${text}`),
+  headers: fc.dictionary(fc.stringMatching(/^[a-z0-9:-]{1,12}$/), bytes, { noNullPrototype: true }),
+  proxied: fc.boolean(),
+});
+
+test('a record comes back whole, whatever was packed in its place before', () => {
+  fc.assert(
+    fc.property(fc.array(requests, { minLength: 1, maxLength: 4 }), (list) => {
+      let packed;
+      for (const [mark, { target, headers, proxied }] of list.entries()) {
+        const head = { method: 'GET', target, version: '1.1', authority: 'a.test', headers, lines: [] };
+        const exchange = fill(new Exchange(PEER, head), mark);
+        if (proxied) exchange.attempts = [fill(new Attempt({}, '1.1'), mark)];
+        assert.ok(isPackable(exchange));
+        packed = (packed ?? new PackedRecord(exchange)).pack(exchange);
+        assert.deepEqual(packed.unpack(), exchange);
+        assert.deepEqual([packed.searchable.target, packed.searchable.requestId], [target, exchange.requestId]);
+      }
+    }),
+    PROPERTY_RUNS,
+  );
+});
+
+test('as the store wraps around, each entry shows what its log line says, and slow ones stay', async (t) => {
+  const origin = await backend(t, (request, response) =>
+    setTimeout(() => response.end(), request.url === '/slow' ? 250 : 0),
+  );
+  const proxy = await startProxy(t, {
+    listen: { address: '127.0.0.1:0', h2c: true },
+    admin: { requests: { size: 4, slowerThan: '200ms' } },
+    routes: [{ path: '/own', respond: {} }, { proxy: origin.url }],
+  });
+  const overHttp2 = http2Client(t, proxy.url);
+  await proxy.request('/slow');
+  for (let i = 0; i < 14; i++) {
+    const headers = { 'x-filler': 'é'.repeat(((i * 7) % 5) * 100), 'x-twice': ['a', `${i}`] };
+    const path = `/${i % 3 ? 'page' : 'own'}/${i}?n=${i}`;
+    await (i % 2 ? overHttp2.send({ ':path': path, ...headers }) : proxy.request(path, { headers }));
+  }
+  const lines = await proxy.logs(15);
+  const items = await until(async () => {
+    const found = (await proxy.api('requests')).items;
+    return found[0].path === '/page/13' && found;
+  });
+  for (const { id: _, failed: __, ...fields } of items)
+    assert.deepEqual(
+      fields,
+      lines.find((line) => line.request_id === fields.request_id),
+    );
+  assert.deepEqual(
+    items.slice(0, 4).map(({ path }) => path),
+    ['/page/13', '/own/12', '/page/11', '/page/10'],
+  );
+  assert.equal(items.at(-1).path, '/slow');
+});
