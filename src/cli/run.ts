@@ -20,7 +20,6 @@ export interface RunHooks {
 
 /** Starts an instance that follows the process's signals. */
 export async function run(load: () => Settings, hooks: RunHooks = {}): Promise<Instance> {
-  tuneHeap();
   const instance = new Instance(load());
   let stoppedAt: number | undefined;
   const stop = (signal: NodeJS.Signals): void => {
@@ -35,6 +34,8 @@ export async function run(load: () => Settings, hooks: RunHooks = {}): Promise<I
   process.on('SIGHUP', () => reload(instance, load));
   hooks.beforeStart?.(instance);
   await instance.start();
+  // Any sooner, and the garbage of starting up would grow the young generation of a process that may stay idle.
+  tuneHeap();
   return instance;
 }
 

@@ -14,8 +14,9 @@ import type { Limiter } from '../stages/rate-limit/limiter.js';
 import { LocalLimiter } from '../stages/rate-limit/local.js';
 import { RedisLimiter } from '../stages/rate-limit/redis.js';
 import { errorMessage, ignore, SetupError } from '../system/errors.js';
+import { lazy } from '../system/lazy.js';
 import { VERSION } from '../system/version.js';
-import { MetricsPusher } from '../telemetry/export/metrics.js';
+import type * as MetricsExport from '../telemetry/export/metrics.js';
 import { mergeFamilies } from '../telemetry/metrics/merge.js';
 import { LogBuffer } from '../telemetry/output/buffer.js';
 import { openLocally, useOutput } from '../telemetry/output/open.js';
@@ -27,15 +28,19 @@ import { ConnectionLosses } from './listener/losses.js';
 import { Ports } from './listener/ports.js';
 import { LocalServer, type RequestServer } from './local-server.js';
 import { ProcessServices } from './process-services.js';
-import { ReceiverHost } from './receiver/host.js';
+import type * as Receiver from './receiver/host.js';
 import { reconcile } from './restart.js';
-import { WorkerPool } from './workers/pool.js';
+import type * as Workers from './workers/pool.js';
+
+const workersModule = lazy<typeof Workers>('./workers/pool.js', import.meta.url);
+const receiverModule = lazy<typeof Receiver>('./receiver/host.js', import.meta.url);
+const metricsExportModule = lazy<typeof MetricsExport>('../telemetry/export/metrics.js', import.meta.url);
 
 /** What an instance has one of, however many workers it has. */
 interface Shared {
   lease: Lease;
   limiter: Limiter;
-  receiver: ReceiverHost | undefined;
+  receiver: Receiver.ReceiverHost | undefined;
 }
 
 /** A running Tracegate: it starts the server, holds what is shared, and takes it through reloads and shutdown. */
@@ -67,7 +72,7 @@ export class Instance implements AdminSource {
     this.processServices.sendReport = async (report) => this.receiver?.call('report', report);
     this.server =
       settings.workers > 1
-        ? new WorkerPool(this.processServices, limiter, this.losses)
+        ? new (workersModule().WorkerPool)(this.processServices, limiter, this.losses)
         : new LocalServer(this.processServices, limiter, stageHost);
     this.reloads = this.processServices.metrics.counter({
       name: 'tracegate_config_reloads_total',
@@ -81,7 +86,7 @@ export class Instance implements AdminSource {
     return this.ports.addresses;
   }
 
-  get receiver(): ReceiverHost | undefined {
+  get receiver(): Receiver.ReceiverHost | undefined {
     return this.shared?.receiver;
   }
 
@@ -226,10 +231,10 @@ export class Instance implements AdminSource {
       if (metrics)
         lease.use(
           ['exporter', metrics, resource, settings.redact],
-          () => new MetricsPusher(metrics, resource, () => this.metrics(), services),
+          () => new (metricsExportModule().MetricsPusher)(metrics, resource, () => this.metrics(), services),
         );
       const local = lease.use('limiter', () => new LocalLimiter());
-      const receiver = settings.receiver && lease.use('receiver', () => new ReceiverHost(services));
+      const receiver = settings.receiver && lease.use('receiver', () => new (receiverModule().ReceiverHost)(services));
       await receiver?.configure(settings);
       this.shared = {
         lease,

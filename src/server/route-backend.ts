@@ -1,11 +1,11 @@
 import type * as AccelRedirect from '../backends/accel-redirect/index.js';
-import { buffered } from '../backends/buffer/index.js';
+import type * as Buffering from '../backends/buffer/index.js';
 import type * as Fastcgi from '../backends/fastcgi/index.js';
 import { proxy } from '../backends/proxy/index.js';
 import { respond } from '../backends/respond.js';
-import { scgi } from '../backends/scgi/index.js';
-import { staticFiles } from '../backends/static/index.js';
-import { tryFiles } from '../backends/static/try-files.js';
+import type * as Scgi from '../backends/scgi/index.js';
+import type * as Static from '../backends/static/index.js';
+import type * as TryFiles from '../backends/static/try-files.js';
 import type * as Uwsgi from '../backends/uwsgi/index.js';
 import type { RespondSettings } from '../config/schema/backends.js';
 import type { Routed, Settings } from '../config/settings.js';
@@ -19,6 +19,10 @@ const accelRedirectModule = lazy<typeof AccelRedirect>('../backends/accel-redire
 const fastcgiModule = lazy<typeof Fastcgi>('../backends/fastcgi/index.js', import.meta.url);
 const uwsgiModule = lazy<typeof Uwsgi>('../backends/uwsgi/index.js', import.meta.url);
 const cacheModule = lazy<typeof Cache>('../stages/cache/index.js', import.meta.url);
+const bufferingModule = lazy<typeof Buffering>('../backends/buffer/index.js', import.meta.url);
+const scgiModule = lazy<typeof Scgi>('../backends/scgi/index.js', import.meta.url);
+const staticModule = lazy<typeof Static>('../backends/static/index.js', import.meta.url);
+const tryFilesModule = lazy<typeof TryFiles>('../backends/static/try-files.js', import.meta.url);
 
 const cachedRoutes = perObject(({ routes }: Settings) => routes.filter((route) => route.cache));
 
@@ -26,8 +30,8 @@ function origin(route: Routed, name: string, config: Settings, services: Service
   if (route.proxy) return proxy(route.proxy, config.limits.headerSize, services);
   if (route.fastcgi) return fastcgiModule().fastcgi(route.fastcgi, { route, name, config, services });
   if (route.uwsgi) return uwsgiModule().uwsgi(route.uwsgi, { route, name, config, services });
-  if (route.scgi) return scgi(route.scgi, { route, name, config, services });
-  if (route.static) return staticFiles(route.static, name, services);
+  if (route.scgi) return scgiModule().scgi(route.scgi, { route, name, config, services });
+  if (route.static) return staticModule().staticFiles(route.static, name, services);
   return respond(route.respond as RespondSettings, route.responseHeaders);
 }
 
@@ -42,11 +46,11 @@ export function backendFor(route: Routed, name: string, config: Settings, servic
   };
   // Files and fixed answers have no worker that a slow client could occupy.
   if (route.buffer && !route.static && !route.respond)
-    add('buffer', buffered(backend, route.buffer, route.proxy, name, services));
+    add('buffer', bufferingModule().buffered(backend, route.buffer, route.proxy, name, services));
   if (cachedRoutes(config).length > 0)
     add(route.cache ? 'cache' : 'cache invalidation', cacheModule().withCache(backend, route, name, config, services));
   if ((route.proxy ?? route.fastcgi ?? route.uwsgi ?? route.scgi)?.accelRedirect)
     add('accelRedirect', accelRedirectModule().accelRedirect(backend, name, services));
-  if (route.tryFiles) add('tryFiles', tryFiles(backend, route.tryFiles, name, services));
+  if (route.tryFiles) add('tryFiles', tryFilesModule().tryFiles(backend, route.tryFiles, name, services));
   return { backend, layers };
 }

@@ -5,7 +5,7 @@ import type { Services } from '../services/index.js';
 import { lazy } from '../system/lazy.js';
 import type { Redactor } from '../telemetry/redact.js';
 import { access } from './access.js';
-import { basicAuth } from './basic-auth/index.js';
+import type * as BasicAuth from './basic-auth/index.js';
 import type * as Compress from './compress/index.js';
 import { cors } from './cors.js';
 import { errorPages, laterErrorPages } from './error-pages.js';
@@ -13,8 +13,8 @@ import type * as ForwardAuth from './forward-auth/index.js';
 import { keepAuthPrivate, relayAuthCookies } from './forward-auth/response.js';
 import { headers } from './headers.js';
 import type * as Jwt from './jwt/index.js';
-import { mcp } from './mcp/index.js';
-import { mirror } from './mirror/index.js';
+import type * as Mcp from './mcp/index.js';
+import type * as Mirror from './mirror/index.js';
 import type { OwnStages } from './own/index.js';
 import { isPerAddress, isPerMessage, rateLimit } from './rate-limit/index.js';
 import type { Limiter } from './rate-limit/limiter.js';
@@ -23,6 +23,9 @@ import { rewrite } from './rewrite.js';
 const compressModule = lazy<typeof Compress>('./compress/index.js', import.meta.url);
 const jwtModule = lazy<typeof Jwt>('./jwt/index.js', import.meta.url);
 const forwardAuthModule = lazy<typeof ForwardAuth>('./forward-auth/index.js', import.meta.url);
+const mcpModule = lazy<typeof Mcp>('./mcp/index.js', import.meta.url);
+const mirrorModule = lazy<typeof Mirror>('./mirror/index.js', import.meta.url);
+const basicAuthModule = lazy<typeof BasicAuth>('./basic-auth/index.js', import.meta.url);
 
 export interface StageServices extends Services {
   limiter: Limiter;
@@ -56,11 +59,11 @@ export function stagesFor(route: Routed, name: string, services: StageServices):
     route.cors && cors(route.cors, name, services),
     // Limits per address come before passwords too, so that they hold back guessing.
     early.length > 0 && rateLimit(early, scope, services.limiter),
-    route.basicAuth && basicAuth(route.basicAuth, services),
+    route.basicAuth && basicAuthModule().basicAuth(route.basicAuth, services),
     route.jwt && jwtModule().jwt(route.jwt, name, services),
     route.forwardAuth && forwardAuthModule().forwardAuth(route.forwardAuth, services),
     // After the guards, so that no body is read for a stranger; before the limits, which may go by its tool.
-    route.mcp && mcp(route.mcp, name, limits.some(isPerMessage), services),
+    route.mcp && mcpModule().mcp(route.mcp, name, limits.some(isPerMessage), services),
     late.length > 0 && rateLimit(late, scope, services.limiter),
     ...(services.ownStages?.halves(route.use, 'requestHalf') ?? []),
     route.forwardAuth && relayAuthCookies,
@@ -68,7 +71,7 @@ export function stagesFor(route: Routed, name: string, services: StageServices):
     // After the header edits, so that none of them can let a shared cache keep a user's cookies.
     route.forwardAuth && keepAuthPrivate,
     // Last, so that it copies what the backend gets, and nothing that was refused.
-    route.mirror && mirror(route.mirror, services),
+    route.mirror && mirrorModule().mirror(route.mirror, services),
     // The last to see a response, so that it works on the final headers and body.
     route.compress && compressModule().compress(route.compress, name, services),
   ];

@@ -7,7 +7,7 @@ import type { Exchange } from '../request/exchange.js';
 import type { Services } from '../services/index.js';
 import type { Resource } from '../services/resources.js';
 import { now, within } from '../timing/clock.js';
-import { asSent, type TraceContext } from '../trace/tracer.js';
+import { asSent, isRecorded, type TraceContext } from '../trace/tracer.js';
 import { type Drops, dropCounters } from './drops.js';
 import { otelResource } from './export/origin.js';
 import { type EncodedSpan, encodeSpan, encodeTraceRequest } from './export/trace-request.js';
@@ -126,9 +126,6 @@ class ReportQueue implements Resource {
       });
   }
 }
-
-/** Whether the backends were asked to record the request. */
-export const isRecorded = ({ sampled, marker }: TraceContext): boolean => sampled || marker !== undefined;
 
 function keepReasonOf({ tracing, trace, failed, start, end }: Exchange): SpanNote['verdict'] {
   const keep = tracing?.settings.keep;

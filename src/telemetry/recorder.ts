@@ -2,26 +2,30 @@ import type { Settings } from '../config/settings.js';
 import type { NotedSpan } from '../request/annotation.js';
 import type { Exchange } from '../request/exchange.js';
 import type { Services } from '../services/index.js';
-import type { TraceContext } from '../trace/tracer.js';
+import { lazy } from '../system/lazy.js';
+import { isRecorded, type TraceContext } from '../trace/tracer.js';
 import { allFields, escapeControls, lineFormat } from './access/format.js';
 import { useLogExporter } from './export/logs.js';
 import { otelResource } from './export/origin.js';
-import { FinishedSpan, useSpanQueue } from './export/traces.js';
+import type * as SpanExport from './export/traces.js';
 import type { OwnLog } from './logger.js';
 import { RequestMetrics } from './metrics/requests.js';
 import { type OpenDestination, STDERR, useOutput } from './output/open.js';
-import { isRecorded, ReceiverReporter, type SendReport } from './receiver-report.js';
+import type * as Report from './receiver-report.js';
 import { type Describe, describer, spanView } from './recent/describe.js';
 import { RequestStore } from './recent/store.js';
 import type { Redactor } from './redact.js';
 import { logRequest } from './request-log.js';
 import { type Span, SpanBuilder } from './spans.js';
 
+const spanExportModule = lazy<typeof SpanExport>('./export/traces.js', import.meta.url);
+const reportModule = lazy<typeof Report>('./receiver-report.js', import.meta.url);
+
 export interface TelemetryServices extends Services {
   ownLog: OwnLog;
   redactor: Redactor;
   openDestination: OpenDestination;
-  sendReport: SendReport;
+  sendReport: Report.SendReport;
   /** 0 in a process that has no workers. */
   worker: number;
 }
@@ -43,6 +47,7 @@ function accessLogs(settings: Settings, services: TelemetryServices): AccessLog[
 function spanSinks(settings: Settings, services: TelemetryServices, metrics: RequestMetrics): SpanSink[] {
   const sinks: SpanSink[] = [];
   if (settings.exporters.traces) {
+    const { FinishedSpan, useSpanQueue } = spanExportModule();
     const enqueue = useSpanQueue(settings.exporters.traces, services);
     const resource = otelResource(settings.resource);
     sinks.push((spans, exchange, trace) => {
@@ -78,7 +83,7 @@ export class Recorder {
   private readonly spanSinks: SpanSink[];
   private readonly accessLogs: AccessLog[];
   private readonly describe: Describe;
-  private readonly reporter: ReceiverReporter | undefined;
+  private readonly reporter: Report.ReceiverReporter | undefined;
 
   constructor(
     settings: Settings,
@@ -90,7 +95,8 @@ export class Recorder {
     this.metrics = new RequestMetrics(services.metrics);
     this.spans = new SpanBuilder(services.redactor, settings.attributeLength);
     this.spanSinks = spanSinks(settings, services, this.metrics);
-    this.reporter = settings.receiver && new ReceiverReporter(settings, settings.receiver.wait, services);
+    this.reporter =
+      settings.receiver && new (reportModule().ReceiverReporter)(settings, settings.receiver.wait, services);
     this.accessLogs = accessLogs(settings, services);
     this.describe = describer(services.redactor, settings.resource['service.name']);
   }

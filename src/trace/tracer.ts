@@ -25,6 +25,9 @@ export interface TraceContext extends Outgoing {
   marker: string | undefined;
 }
 
+/** Whether the backends were asked to record the request. */
+export const isRecorded = ({ sampled, marker }: TraceContext): boolean => sampled || marker !== undefined;
+
 /** The context as the backends are told it. */
 export function asSent(context: TraceContext): TraceContext {
   return context.marker === undefined ? context : { ...context, sampled: true };
