@@ -50,6 +50,29 @@ test('the route, target and status are those of a running proxy', async (t) => {
   }
 });
 
+test('a body that is too large gets 413 whoever would have answered, as from a running proxy', async (t) => {
+  const routes = [
+    { path: '/small', respond: {} },
+    { path: '/hidden', internal: true, bodySize: '1MiB', respond: {} },
+  ];
+  for (const redirectToHttps of [false, true]) {
+    const config = { listen: { address: '127.0.0.1:0', redirectToHttps }, limits: { bodySize: '1KiB' }, routes };
+    const running = await startProxy(t, config);
+    for (const path of ['/small', '/hidden', '/none']) {
+      const headers = { 'content-length': '2000' };
+      const { status } = await running.request(path, { method: 'POST', headers, body: 'x'.repeat(2000) });
+      const { Answer } = await explain(config, path, { method: 'POST', headers: ['Content-Length: 2000'] });
+      assert.deepEqual([status, Answer[0].slice(0, 3)], [413, '413'], path);
+    }
+  }
+});
+
+test('upstreams that get no share of new clients are marked', async () => {
+  const upstreams = ['http://a', { url: 'http://b', weight: 0 }, { url: 'http://c', backup: true }];
+  const { Backend } = await explain({ routes: [{ proxy: { upstreams } }] }, '/');
+  assert.deepEqual(Backend.slice(1), ['GET http://a/', 'GET http://b/ (weight 0)', 'GET http://c/ (backup)']);
+});
+
 test('each way to lose has its reason', async () => {
   const winner = { host: 'a.test', path: '/a/b', methods: 'GET', priority: 1, match: { scheme: 'http' } };
   for (const [change, reason] of [

@@ -56,8 +56,9 @@ function loserLines({ exchange, settings, runtime }: Trial, winner: Route | unde
   return rest.length > 0 ? [...lines, `and ${rest.length} more: ${counts.join(', ')}`] : lines;
 }
 
-function sizeRefusal({ exchange, runtime }: Trial, route: Route): ProxyError | undefined {
-  const tooLarge = Number(exchange.header('content-length')) > (route.bodySize ?? runtime.limits.bodySize);
+/** As in `handle`, this comes before every other answer of routing, even when no route takes the request. */
+function sizeRefusal({ exchange, runtime }: Trial, route: Route | undefined): ProxyError | undefined {
+  const tooLarge = Number(exchange.header('content-length')) > (route?.bodySize ?? runtime.limits.bodySize);
   return tooLarge ? new ProxyError('body_too_large') : undefined;
 }
 
@@ -85,10 +86,11 @@ async function routingSections(trial: Trial, chosen: Route | ProxyError): Promis
   const preferred = refused ? preferredRoute(runtime.routes, exchange) : chosen;
   // For an ACME challenge the listener gives a copy of the route, which has the same backend.
   const index = runtime.routes.findIndex(({ backend }) => backend === preferred?.backend);
+  const tooLarge = sizeRefusal(trial, refused ? undefined : chosen);
   if (!refused && index < 0) {
     return [
       ['Route', ['none: the listener answers by itself']],
-      ['Answer', [fixedAnswer(chosen, exchange)]],
+      ['Answer', [tooLarge ? answerText(tooLarge) : fixedAnswer(chosen, exchange)]],
     ];
   }
   const label = index < 0 ? 'none' : routeLabel(settings, index);
@@ -96,7 +98,7 @@ async function routingSections(trial: Trial, chosen: Route | ProxyError): Promis
     ['Route', [refused && preferred ? `${label} fits best, but the request is refused` : label]],
     ['Lost', loserLines(trial, runtime.routes[index])],
   ];
-  if (refused) return [...routing, ['Answer', [answerText(chosen)]]];
+  if (refused) return [...routing, ['Answer', [answerText(tooLarge ?? chosen)]]];
   return [...routing, ...(await routeSections(trial, chosen, settings.routes[index] as Routed))];
 }
 

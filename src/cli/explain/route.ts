@@ -1,5 +1,5 @@
 /** A request's way through the route that has won it. */
-import type { Endpoint } from '../../config/schema/backends.js';
+import type { ConfiguredUpstream } from '../../config/schema/pool.js';
 import type { Routed } from '../../config/settings.js';
 import { findHeader, headerPairs } from '../../http/headers.js';
 import type { ResponseHead } from '../../http/messages.js';
@@ -57,10 +57,11 @@ export function fixedAnswer({ backend }: Route, exchange: Exchange): string {
   return text;
 }
 
-function upstreamLines(upstreams: readonly (Endpoint & { backup: boolean })[], exchange: Exchange): string[] {
-  const lines = upstreams.slice(0, MAX_UPSTREAMS).map(({ name, basePath, port, backup }) => {
+function upstreamLines(upstreams: readonly ConfiguredUpstream[], exchange: Exchange): string[] {
+  const lines = upstreams.slice(0, MAX_UPSTREAMS).map(({ name, basePath, port, backup, weight }) => {
     const place = port === undefined ? `${name} ` : name;
-    return `${exchange.method} ${place}${basePath}${exchange.forwardTarget}${backup ? ' (backup)' : ''}`;
+    const remarks = `${backup ? ' (backup)' : ''}${weight === 0 ? ' (weight 0)' : ''}`;
+    return `${exchange.method} ${place}${basePath}${exchange.forwardTarget}${remarks}`;
   });
   if (upstreams.length > lines.length) lines.push(`and ${upstreams.length - lines.length} more`);
   return lines;
