@@ -23,7 +23,7 @@ const isForPeople = (stream: NodeJS.WriteStream, { logFormat }: RunFlags): boole
   logFormat ? logFormat === 'pretty' : stream.isTTY === true;
 
 /** Without a token, which no flag sets, the explorer is served only on loopback. */
-function explorerOf({ adminAddress }: Instance): string | undefined {
+export function explorerOf({ adminAddress }: Instance): string | undefined {
   return adminAddress && isLoopback(adminAddress.host) ? originOf(adminAddress, false) : undefined;
 }
 

@@ -26,3 +26,10 @@ test("the demo's services report to the receiver, and end with the demo even whe
     );
   for (const port of ports) await until(() => isClosed(port));
 });
+
+test('the demo does not point to an explorer that is off', async (t) => {
+  const demo = startCommand(t, ['demo', '--listen', '127.0.0.1:0', '--admin', '0.0.0.0:0']);
+  const [, admin] = await until(() => /Metrics: (\S+)\/metrics/.exec(demo.stderr), 60_000);
+  assert.equal((await request(admin, '/')).status, 403);
+  assert.doesNotMatch(demo.stderr, /into the explorer/);
+});

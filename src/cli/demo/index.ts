@@ -5,13 +5,14 @@ import { originOf } from '../../server/origin.js';
 import { ignore } from '../../system/errors.js';
 import { newSpanId, newTraceId } from '../../trace/ids.js';
 import type { RunFlags } from '../arguments.js';
-import { runWithFlags } from '../run-with-flags.js';
+import { explorerOf, runWithFlags } from '../run-with-flags.js';
 import { type Origins, startServices } from './services.js';
 
 const VISIT_EVERY_MS = 1500;
 const VISITOR = 'tracegate-demo';
 
 function demoConfig({ storefront, search, flaky }: Origins, receiver: string): Config {
+  // In the JSON log, the demo's own traffic would bury the lines of the user's requests.
   const quiet = { accessLog: false };
   return {
     service: { name: 'tracegate-demo' },
@@ -19,7 +20,6 @@ function demoConfig({ storefront, search, flaky }: Origins, receiver: string): C
     // The services send their spans twice a second, so a short wait is enough.
     receiver: { listen: receiver, wait: '5s' },
     log: { format: 'pretty' },
-    // The demo's own traffic would bury the lines of the user's requests.
     routes: [
       { path: '/', proxy: storefront },
       {
@@ -86,7 +86,9 @@ export async function demo({ listen, admin, logFormat }: RunFlags): Promise<void
   );
 
   const [origin = ''] = instance.addresses.map((address) => originOf(address, false));
-  const explorer = instance.adminAddress && originOf(instance.adminAddress, false);
+  const explorer = explorerOf(instance);
+  const explorerLine = explorer ? `\nThen paste a request id into the explorer: ${explorer}/` : '';
+  const metricsLine = instance.adminAddress ? `\nMetrics: ${originOf(instance.adminAddress, false)}/metrics\n` : '';
   process.stderr.write(`
 Tracegate is running in front of four example services that use the OpenTelemetry SDK. Try:
 
@@ -95,7 +97,7 @@ Tracegate is running in front of four example services that use the OpenTelemetr
   curl -i ${origin}/reports/monthly      (is slow)
   curl -i ${origin}/cart                 (hides an error behind a 200)
   curl -i ${origin}/search               (breaks its trace: see Services)
-${explorer ? `\nThen paste a request id into the explorer: ${explorer}/\nMetrics: ${explorer}/metrics\n` : ''}
+${explorerLine}${metricsLine}
 The demo makes a little traffic of these kinds by itself. Ctrl-C stops it.
 
 `);
