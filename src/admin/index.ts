@@ -3,6 +3,7 @@ import { pipeline } from 'node:stream/promises';
 import { promisify } from 'node:util';
 import { createGzip, gzip } from 'node:zlib';
 import type { AdminSettings } from '../config/schema/index.js';
+import { tokens } from '../http/headers.js';
 import type { Log } from '../services/log.js';
 import { errorMessage, ignore } from '../system/errors.js';
 import { expose } from '../telemetry/metrics/exposition.js';
@@ -38,6 +39,12 @@ const SAFETY_HEADERS = {
   'referrer-policy': 'no-referrer',
   'cache-control': 'no-store',
 };
+
+/** A weight of zero, however it is written, refuses a coding (RFC 9110 §12.4.2). */
+function acceptsGzip({ headers }: IncomingMessage): boolean {
+  const offer = tokens(String(headers['accept-encoding'] ?? '')).find((each) => /^(x-)?gzip\s*(;|$)/.test(each));
+  return offer !== undefined && Number(offer.split('q=')[1]) !== 0;
+}
 
 /** The admin listener. Its own requests are never traced, counted or access-logged. */
 export class Admin {
@@ -82,9 +89,7 @@ export class Admin {
       headers,
     } = await this.answer(request).catch((error: unknown) => this.refusal(error, request));
     const isWhole = typeof body === 'string' || Buffer.isBuffer(body);
-    const compress =
-      (!isWhole || body.length > COMPRESS_ABOVE_BYTES) &&
-      /\bgzip\b(?!;\s*q=0(?![.\d]))/.test(`${request.headers['accept-encoding']}`);
+    const compress = (!isWhole || body.length > COMPRESS_ABOVE_BYTES) && acceptsGzip(request);
     const head = {
       ...SAFETY_HEADERS,
       ...headers,

@@ -84,3 +84,12 @@ test('the page has a strict policy, and only its own files are served', async (t
   await expect(200, assets);
   await expect(404, ['/explorer/../index.js', '/explorer/..%2findex.js', '/explorer/absent.js', '//explorer']);
 });
+
+test('an answer is compressed only for a client that accepts gzip', async (t) => {
+  const { get } = await adminWith(t, {});
+  const coding = async (offer) =>
+    (await get('/explorer/charts/uplot.js', { headers: { 'accept-encoding': offer } })).headers['content-encoding'];
+  for (const offer of ['gzip', 'br, GZIP', 'gzip;q=0.5']) assert.equal(await coding(offer), 'gzip', offer);
+  for (const offer of ['br', 'gzip;q=0', 'gzip;q=0.0', 'br, gzip ; Q=0.000'])
+    assert.equal(await coding(offer), undefined, offer);
+});
