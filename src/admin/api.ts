@@ -5,7 +5,7 @@ import { asLogLevel, LOG_LEVELS, type LogLevel } from '../services/log.js';
 import { VERSION } from '../system/version.js';
 import { type RequestQuery, requestKey } from '../telemetry/recent/store.js';
 import { purgeCache } from './purge.js';
-import { parseQuery, parseTraceId, REQUEST_ID } from './query.js';
+import { ITEM_ID, parseQuery, parseTraceId } from './query.js';
 import { Refusal } from './refusal.js';
 import { type AdminSource, health } from './source.js';
 import type { Timeline } from './timeline.js';
@@ -53,7 +53,7 @@ export function apiRoutes(source: AdminSource, timeline: Timeline): Record<strin
   }
 
   async function showRequest({ id }: ApiCall): Promise<RequestDetail> {
-    const [stored] = REQUEST_ID.test(id) ? await find({ id, limit: 1 }) : [];
+    const [stored] = ITEM_ID.test(id) ? await find({ id, limit: 1 }) : [];
     const [detail] = stored ? [stored] : await find({ requestId: percentDecode(id), limit: 1 });
     if (!detail) throw new Refusal(404, 'no such request is in the store');
     return withCause(source, detail);

@@ -13,7 +13,8 @@ interface Filter {
   parse(value: string): Partial<RequestQuery> | undefined;
 }
 
-export const REQUEST_ID = /^[0-9a-z]{11}-[0-9a-z]{1,8}$/;
+/** The `id` that the store gives an item, which also serves as a cursor. It is not the request id. */
+export const ITEM_ID = /^[0-9a-z]{11}-[0-9a-z]{1,8}$/;
 
 export function parseTraceId(text: string): string | undefined {
   return text.length === 32 || text.length === 16 ? hexId(text, 32) : undefined;
@@ -65,7 +66,7 @@ const FILTERS: Readonly<Record<string, Filter>> = {
   },
   cursor: {
     expected: 'the nextCursor of an earlier page',
-    parse: (before) => (REQUEST_ID.test(before) ? { before } : undefined),
+    parse: (before) => (ITEM_ID.test(before) ? { before } : undefined),
   },
 };
 

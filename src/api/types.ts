@@ -17,7 +17,7 @@ export interface ComponentHealth {
     | 'certificate';
   name: string;
   status: HealthStatus;
-  /** Why it is not ok. */
+  /** Why it is not ok, or a warning about one that is. */
   detail?: string;
 }
 

@@ -20,7 +20,7 @@ export function routeTable({ window, store }: Overview): HTMLElement {
 }
 
 function row({ route, requests, errors, p50, p95, p99 }: TrafficByRoute['routes'][number], store: boolean) {
-  // No filter selects the requests without a route.
+  // The page's address drops an empty filter, so no link can select the requests without a route.
   const link = (href: string, text: string): Child =>
     store && route ? h('a', { href, 'data-key': href }, text) : text;
   const errorRate = percent(errors / (requests || 1));

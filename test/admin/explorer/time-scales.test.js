@@ -95,5 +95,5 @@ test("a chart's point leads to filters that hold the requests behind it", () => 
     since: '2026-01-01T00:00:02Z',
     until: '2026-01-01T00:00:13Z',
   });
-  assert.deepEqual([slowAs(2.4), slowAs(0.004)], [{ minDuration: '960ms' }, {}]);
+  assert.deepEqual([2.4, 0.004, 0.001].map(slowAs), [{ minDuration: '960ms' }, { minDuration: '1ms' }, {}]);
 });

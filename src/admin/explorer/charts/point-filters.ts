@@ -1,8 +1,7 @@
 import type { Params } from '../place.js';
 
-/** No bucket of the latency histogram ends at more than this many times its start, but for the first. */
+/** No bucket of the latency histogram ends at more than this many times its start, but for the first, from 0 to 1 ms. */
 const WIDEST_BUCKET = 2.5;
-const FIRST_BUCKET_MS = 5;
 
 /** The filters for the requests that a point counts, widened to whole seconds. */
 export function endedDuring({ time, secs }: { time: number; secs: number }): Params {
@@ -12,6 +11,6 @@ export function endedDuring({ time, secs }: { time: number; secs: number }): Par
 
 /** A percentile is an estimate within a bucket, so the requests behind it may be as quick as that bucket's start. */
 export function slowAs(percentileSecs: number): Params {
-  const ms = percentileSecs * 1000;
-  return ms > FIRST_BUCKET_MS ? { minDuration: `${Math.floor(ms / WIDEST_BUCKET)}ms` } : {};
+  const ms = Math.floor((percentileSecs * 1000) / WIDEST_BUCKET);
+  return ms > 0 ? { minDuration: `${ms}ms` } : {};
 }

@@ -53,7 +53,7 @@ function setUpHelp({ receiver }: Overview): HTMLElement {
     h(
       'ol',
       {},
-      !receiver && step('Turn the receiver on in the config, and restart.', 'receiver: true'),
+      !receiver && step('Turn the receiver on in the config, and reload it.', 'receiver: true'),
       step('Have the services record traces.', 'trace: { sampled: true }'),
       step('Point each service’s OpenTelemetry SDK at the receiver.', `OTEL_EXPORTER_OTLP_ENDPOINT=http://${address}`),
     ),
