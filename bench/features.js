@@ -9,9 +9,20 @@ prepare('nginx', 'h2load');
 const origin = await pageOrigin();
 const routes = ROUTE_PATHS.map((path) => ({ path, proxy: origin.url }));
 const proxies = { None: await tracegate(origin, { routes }) };
-for (const [name, { top, stages, headers }] of Object.entries(await features(origin))) {
+const all = await features(origin);
+for (const [name, { top, stages, headers }] of Object.entries(all)) {
   if (chosen(name))
     proxies[name] = Object.assign(await tracegate(origin, { ...top, defaults: stages, routes }), { headers });
+}
+// h2load sends one token throughout. Each route here has checks of its own, so what the last one accepted does not count.
+const FIRST_SIGHT = 'JWT, a token that is new';
+if (chosen(FIRST_SIGHT)) {
+  const { stages, headers } = all['JWT, RS256'];
+  const distinct = routes.map((route, index) => ({
+    ...route,
+    jwt: { ...stages.jwt, clockTolerance: `${index + 1}s` },
+  }));
+  proxies[FIRST_SIGHT] = Object.assign(await tracegate(origin, { routes: distinct }), { headers });
 }
 printCpu(
   'Feature',

@@ -108,6 +108,9 @@ export function percentDecode(text: string): string {
   return text.replace(/%([0-9a-f]{2})/gi, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)));
 }
 
+/** Decodes a name or value of a query. */
+export const formDecode = (text: string): string => percentDecode(text.replaceAll('+', ' '));
+
 export function percentEncode(byte: string): string {
   return `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`;
 }

@@ -2,7 +2,7 @@
  * The headers, query parameters and cookies that `match` tests. Backends differ in how they read these too, so each
  * comes with the other readings that the router has to allow for.
  */
-import { fromWire, HOP_BY_HOP, headerPairs, percentDecode, tokens } from '../http/headers.js';
+import { formDecode, fromWire, HOP_BY_HOP, headerPairs, tokens, trimOws } from '../http/headers.js';
 import type { RouteRequest } from './exchange.js';
 
 export interface Values {
@@ -59,9 +59,6 @@ function pairsOf(pieces: string[], decode: (text: string) => string): Pair[] {
   });
 }
 
-const formDecode = (text: string): string => percentDecode(text.replaceAll('+', ' '));
-const trim = (text: string): string => text.replace(/^[ \t]+|(?<![ \t])[ \t]+$/g, '');
-
 /** This bounds the work for one request. Many backends also drop the parameters past it without an error. */
 const MAX_PAIRS = 1000;
 
@@ -107,11 +104,14 @@ export class RequestValues {
   cookie(name: string): Values {
     if (!this.cookies) {
       const header = this.request.header('cookie') ?? '';
-      const pieces = header.split(';', MAX_PAIRS).map(trim);
+      const pieces = header.split(';', MAX_PAIRS).map(trimOws);
       this.partialCookies = exceedsPairs(header, /; ?|[, \t]/);
-      const given = pairsOf(pieces, trim);
+      const given = pairsOf(pieces, trimOws);
       // Some parsers also split at commas and spaces, and some decode names.
-      const inner = pairsOf(this.partialCookies ? [] : pieces.flatMap((piece) => piece.split(/[, \t]/).slice(1)), trim);
+      const inner = pairsOf(
+        this.partialCookies ? [] : pieces.flatMap((piece) => piece.split(/[, \t]/).slice(1)),
+        trimOws,
+      );
       const decoded = given.filter(([key]) => key.includes('%')).map(([key, value]): Pair => [formDecode(key), value]);
       this.cookies = new Pairs(given, [...inner, ...decoded]);
     }

@@ -1,5 +1,5 @@
 import type { Family, Reference, Template, Variable } from '../config/template.js';
-import { percentDecode, percentEncode, toWire } from '../http/headers.js';
+import { formDecode, percentDecode, percentEncode, toWire } from '../http/headers.js';
 import { bracketed, canonicalIp } from '../net/address.js';
 import { baggageValue } from '../trace/baggage.js';
 import type { Exchange } from './exchange.js';
@@ -44,8 +44,6 @@ function pairValue(pairs: string[], name: string, decode: (text: string) => stri
   }
   return undefined;
 }
-
-const formDecode = (text: string): string => percentDecode(text.replaceAll('+', ' '));
 
 const FAMILIES: Record<Family, (name: string) => Lookup> = {
   'request.header': (name) => {
