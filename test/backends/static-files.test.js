@@ -71,6 +71,8 @@ test('conditions and ranges are answered as RFC 9110 asks', async (t) => {
     [{ 'if-none-match': `"x", ${etag}`, 'cache-control': 'no-cache' }, 304, ''],
     [{ 'if-none-match': '"x"', 'if-modified-since': date }, 200, all],
     [{ 'if-modified-since': date }, 304, ''],
+    [{ 'if-modified-since': '9999' }, 200, all],
+    [{ 'if-unmodified-since': '0' }, 200, all],
     [{ 'if-match': '"x"' }, 412, ''],
     [{ 'if-unmodified-since': past }, 412, ''],
     [{ 'if-match': '*', 'if-unmodified-since': past }, 200, all],

@@ -1,10 +1,10 @@
+import { parseHttpDate } from '../../http/date.js';
 import { findHeader, type HeaderList, headerPairs, indexOfHeader } from '../../http/headers.js';
 import type { ResponseHead } from '../../http/messages.js';
 import { detach } from '../../memory/detach.js';
 import type { Annotation } from '../../request/annotation.js';
 import { now } from '../../timing/clock.js';
 import type { Content } from './content.js';
-import { parseHttpDate } from './http-date.js';
 import type { Lookup } from './lookup.js';
 import { noteOf, type Origin, originOf } from './outcome.js';
 import type { Policy } from './policy.js';

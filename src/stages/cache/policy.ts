@@ -1,9 +1,9 @@
 /** Whether a shared cache may store a response (RFC 9111 §3), and for how long it may use it (§4.2, RFC 5861). */
 import { STATUS_CODES } from 'node:http';
+import { parseHttpDate } from '../../http/date.js';
 import { findHeader, type HeaderList, tokens } from '../../http/headers.js';
 import type { ResponseHead } from '../../http/messages.js';
 import { type Directives, deltaSeconds, joinedHeader, parseCacheControl, parseTargetedControl } from './directives.js';
-import { parseHttpDate } from './http-date.js';
 import { isPersonal } from './personal-headers.js';
 
 /** RFC 9110 §15.1. */

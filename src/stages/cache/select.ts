@@ -1,10 +1,10 @@
 /** A request's conditions and range against a stored response (RFC 9111 §4.3.2, RFC 9110 §13.2.2 and §14). */
 
+import { parseHttpDate } from '../../http/date.js';
 import { findHeader, type HeaderList } from '../../http/headers.js';
 import { type RangeAnswer, rangeOf } from '../../http/range.js';
 import { joinedHeader } from './directives.js';
 import { type Entry, opaqueTag } from './entry.js';
-import { parseHttpDate } from './http-date.js';
 
 /** Unlike a quoted string, an entity tag has no escapes. */
 const LISTED_TAG = /(?:W\/)?"[^"]*"|[^\s,]+/g;

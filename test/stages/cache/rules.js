@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
+import { parseHttpDate } from '../../../dist/http/date.js';
 import { listMembers, parseCacheControl, parseTargetedControl } from '../../../dist/stages/cache/directives.js';
-import { parseHttpDate } from '../../../dist/stages/cache/http-date.js';
 import { cachedSite, FRESH, httpDate, stale, statusOf } from '../../kit/cache.js';
 import { PROPERTY_RUNS, until } from '../../kit/index.js';
 
