@@ -4,6 +4,8 @@ export interface RouteDetails {
   /** The path's segments, as bytes. `:name` matches any one. */
   readonly segments: readonly string[];
   readonly stripPrefix: boolean;
+  /** Only an internal redirect reaches it. */
+  readonly internal: boolean;
   readonly accessLog: boolean;
   /** One value for each of its guards. Two routes hold the same value only if they share that guard. */
   readonly guards: readonly unknown[];

@@ -10,8 +10,6 @@ export interface Route extends RouteDetails {
   readonly methods: readonly string[] | undefined;
   readonly match: RouteMatch | undefined;
   readonly priority: number;
-  /** Only an internal redirect reaches it. */
-  readonly internal: boolean;
   /** It answers CORS preflights, which name the method that they stand for. */
   readonly preflights: boolean;
   readonly requestStages: readonly Stage[];

@@ -25,8 +25,7 @@ class RedirectMap {
     private readonly endpoint: Endpoint,
     others: readonly Endpoint[],
   ) {
-    const { route } = exchange;
-    const mount = route && 'internal' in route && route.internal ? '' : mountOf(exchange);
+    const mount = exchange.route?.internal ? '' : mountOf(exchange);
     // The prefix is the client's text: `//` or `\` in it would lead to another host, and `;` would end a cookie's Path.
     this.prefix = mount
       .replace(/\/+/g, '/')
