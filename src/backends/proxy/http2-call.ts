@@ -2,14 +2,12 @@ import { type ClientHttp2Session, type ClientHttp2Stream, constants } from 'node
 import { Readable } from 'node:stream';
 import { findHeader, type HeaderList, removeHeader } from '../../http/headers.js';
 import { fieldLines, toFields } from '../../http/http2.js';
+import { onRawHead, onRawTrailers } from '../../internals/http2-raw-fields.js';
 import { watchForEnd } from '../../internals/http2-stream-end.js';
 import { type ErrorCode, ProxyError } from '../../request/errors.js';
 import { errorCode, ignore } from '../../system/errors.js';
 import { now } from '../../timing/clock.js';
 import type { Receiver, Transfer, UpstreamRequest } from '../transport.js';
-
-/** The raw lines come as a further argument, which Node's types leave out. */
-type FieldsListener = (fields: { ':status'?: number }, flags: number, raw?: string[]) => void;
 
 /** One request on an HTTP/2 connection. */
 export class Http2Call implements Transfer {
@@ -90,21 +88,20 @@ export class Http2Call implements Transfer {
 
   private listen(stream: ClientHttp2Stream): void {
     const { receiver } = this;
-    const onHint: FieldsListener = (fields, _, raw = []) => receiver.onHint(Number(fields[':status']), fieldLines(raw));
-    const onTrailers: FieldsListener = (_fields, _flags, raw = []) => {
+    onRawHead(stream, 'headers', (status, raw) => receiver.onHint(status, fieldLines(raw)));
+    onRawTrailers(stream, (raw) => {
       this.trailers = fieldLines(raw);
-    };
-    const onResponse: FieldsListener = (fields, flags, raw = []) => {
+    });
+    onRawHead(stream, 'response', (status, raw, flags) => {
       this.answered = true;
-      receiver.onHead({ status: Number(fields[':status']), headers: fieldLines(raw) });
+      receiver.onHead({ status, headers: fieldLines(raw) });
       // gRPC's "trailers only" answer must stay one frame.
       if (flags & constants.NGHTTP2_FLAG_END_STREAM) this.complete();
-    };
+    });
     const broken = (cause?: Error): void => {
       const retryable = stream.rstCode === constants.NGHTTP2_REFUSED_STREAM;
       this.fail(new ProxyError(this.codeFor(stream, cause), { cause, retryable }));
     };
-    stream.on('headers', onHint).on('response', onResponse).on('trailers', onTrailers);
     stream.on('continue', () => receiver.onHint(100, []));
     stream.on('data', (chunk: Buffer) => receiver.onData(chunk) || stream.pause());
     const isWhole = watchForEnd(stream);
