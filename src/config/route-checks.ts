@@ -104,16 +104,21 @@ function outrankedBy(route: RouteSettings, host: string, verb: string, tree: Pat
 
 const ACCESS_KEYS = ['allow', 'block', 'basicAuth', 'forwardAuth', 'jwt'] as const;
 
-/** Any client can send a header, so a route that wins by one should ask for no less than the route that it beats. */
+/** Whether a pattern has no `^` outside the start of a class, so that it can match below any path. */
+const isUnanchored = (pattern: string | undefined): boolean => pattern !== undefined && !/(?<!\[)\^|\\A/.test(pattern);
+
+/** Any client can choose its headers and path, so a route that wins by those should ask for no less than the route that it beats. */
 function warnOfAvoidableGuard(placed: PlacedRoute, tree: PathTree): void {
   const { route } = placed;
   const guards = ACCESS_KEYS.filter((key) => route[key]);
   if (guards.length === 0) return;
+  const takesAllBelow = !route.match?.exact && route.match?.path === undefined;
   const avoidsGuard = ({ route: other }: PlacedRoute): boolean => {
     const { match } = other;
     if (!match || other.priority <= route.priority || match.clients || match.listener || other.respond) return false;
     const byClient = match.headers.length + match.query.length + match.cookies.length > 0;
-    return byClient && !ACCESS_KEYS.some((key) => other[key]);
+    const byPath = takesAllBelow && !match.exact && isUnanchored(match.path);
+    return (byClient || byPath) && !ACCESS_KEYS.some((key) => other[key]);
   };
   const rival = (route.host ?? [''])
     .flatMap((host) => tree.above(host, route))

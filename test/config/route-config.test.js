@@ -85,6 +85,9 @@ test('what would silently never work, or would open a guard, gets a warning', ()
   for (const path of ['/$metadata', '/Items(1)', '/c++']) assert.equal(warnings({ path }), '');
   assert.match(warnings({ proxy: undefined, respond: { location: '/new/$1' } }), /respond.location: .*match\.path/);
   assert.match(warnings({ match: { path: '^/a' }, stripPrefix: true }), /stripPrefix: /);
+  const beside = (path) => warnings({ priority: 1, match: { path } }, { path: '/admin', allow: [] });
+  for (const path of ['[.]php$', '[^/]+[.]php$']) assert.match(beside(path), /"allow" can be avoided/);
+  assert.equal(beside('^/blog/.*[.]php$'), '');
   const canary = { priority: 1, match: { headers: { 'x-canary': '1' } } };
   assert.match(warnings(canary, { path: '/admin', allow: [] }), /^routes\[1\]: "allow" can be avoided: routes\[0\]/);
   assert.equal(warnings({ ...canary, allow: [] }, { path: '/admin', allow: [] }), '');
