@@ -45,6 +45,11 @@ export function reconcile(running: Settings, next: Settings): { settings: Settin
     const { listen, grpc, token } = running.receiver;
     // Whether a token is needed depends on the addresses that are really bound.
     if (moved.length > 0) settings.receiver = { ...next.receiver, listen, grpc, token: next.receiver.token || token };
+    // The limit on the heap of the receiver's thread is set from `memory` when the thread starts.
+    if (next.receiver.memory > running.receiver.memory) {
+      pending.push('receiver.memory');
+      settings.receiver = { ...(settings.receiver ?? next.receiver), memory: running.receiver.memory };
+    }
   }
   if (!unchanged('workers', ({ workers }) => workers)) settings.workers = running.workers;
   for (const limit of FIXED_LIMITS) {

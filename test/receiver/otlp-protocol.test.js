@@ -173,6 +173,12 @@ test('the receiver', async (t) => {
     assert.equal((await until(() => sink.received.logs[0])).severityText, 'second');
   });
 
+  await t.test('takes more memory only after a restart', async () => {
+    const larger = { ...config, receiver: { ...LISTEN, memory: '1GiB' } };
+    assert.deepEqual(await proxy.reload(larger), ['receiver.memory']);
+    assert.deepEqual(await proxy.reload(larger), ['receiver.memory']);
+  });
+
   await t.test('asks for its token, and keeps its addresses until a restart', async () => {
     assert.deepEqual(await proxy.reload({ ...config, receiver: { listen: '127.0.0.1:0', token: 's3cret' } }), [
       'receiver.grpc',
