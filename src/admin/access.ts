@@ -1,12 +1,9 @@
 /** Decides who may see request data. /metrics and the probes skip these checks. */
-import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import type { AdminSettings } from '../config/schema/index.js';
+import { hasBearerToken } from '../http/bearer.js';
 import { isLoopback, splitAuthority } from '../net/address.js';
 import { Refusal } from './refusal.js';
-
-const digest = (text: string, encoding: BufferEncoding): Buffer =>
-  createHash('sha256').update(Buffer.from(text, encoding)).digest();
 
 /** The only check on the explorer's own files, which must load before the page can ask for the token. */
 export function checkOrigin({ headers }: IncomingMessage, { listen, token }: AdminSettings): void {
@@ -23,8 +20,6 @@ export function checkOrigin({ headers }: IncomingMessage, { listen, token }: Adm
 }
 
 export function checkToken({ headers }: IncomingMessage, { token }: AdminSettings): void {
-  if (!token) return;
-  const given = /^bearer +(.+)$/i.exec(headers.authorization ?? '')?.[1] ?? '';
-  if (timingSafeEqual(digest(given, 'latin1'), digest(token, 'utf8'))) return;
+  if (!token || hasBearerToken(headers.authorization, token)) return;
   throw new Refusal(401, 'send admin.token as "Authorization: Bearer TOKEN"', { 'www-authenticate': 'Bearer' });
 }

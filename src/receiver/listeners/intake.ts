@@ -1,9 +1,9 @@
 /** What the HTTP and gRPC listeners have in common: who may send, and reading a request within the memory for that. */
-import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Readable } from 'node:stream';
 import { gunzipSync } from 'node:zlib';
 import type { Signal } from '../../config/otel-environment.js';
+import { hasBearerToken } from '../../http/bearer.js';
 import type { Family } from '../../metrics/registry.js';
 import { isLoopback, splitAuthority } from '../../net/address.js';
 import { errorCode, errorMessage } from '../../system/errors.js';
@@ -23,8 +23,6 @@ const READING_SHARE = 1 / 4;
 /** What a piece of a body costs beyond its bytes, so that a trickle of tiny pieces is bounded too. */
 const CHUNK_BYTES = 256;
 const LOG_EVERY_MS = 60_000;
-
-const digest = (text: string): Buffer => createHash('sha256').update(text, 'latin1').digest();
 
 export class Intake {
   /** The memory that the requests being read take. */
@@ -56,8 +54,7 @@ export class Intake {
     if (headers[FORWARDED_BY] === instanceId)
       throw new Refusal('forbidden', "the proxy's otlp endpoint leads back to its own receiver");
     if (token) {
-      const given = /^bearer +(.+)$/i.exec(headers.authorization ?? '')?.[1] ?? '';
-      if (!timingSafeEqual(digest(given), digest(token)))
+      if (!hasBearerToken(headers.authorization, token))
         throw new Refusal('unauthorized', 'send receiver.token as "Authorization: Bearer TOKEN"');
     } else if (headers.origin !== undefined && !isLoopback(splitAuthority(headers.host ?? '').host)) {
       // A site can point its own name at 127.0.0.1 and so have a visitor's browser write here.
