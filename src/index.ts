@@ -1,4 +1,5 @@
-import type { Config } from './config/schema/index.js';
+import type { Config } from './config/public-type.js';
+import type { Config as ConfigInput } from './config/schema/index.js';
 import { resolveSettings } from './config/settings.js';
 import { Instance } from './server/instance.js';
 import { originOf } from './server/origin.js';
@@ -14,7 +15,7 @@ export {
   type StageRequest,
   type StageResponseHead,
 } from './stages/own/types.js';
-export type { Config };
+export type { Config, ConfigInput };
 
 export interface ProxyOptions {
   /** Where relative paths in the config start. The default is the working directory. */
@@ -37,17 +38,22 @@ export interface RunningProxy {
   /** Undefined when `admin` is false. */
   readonly adminUrl: string | undefined;
   /** Where services send OTLP over HTTP. Undefined when `receiver` is off. */
-  readonly receiverUrl: string | undefined;
+  readonly receiverUrl?: string | undefined;
   /** The same for gRPC. Undefined unless `receiver.grpc` is set. */
-  readonly receiverGrpcUrl: string | undefined;
+  readonly receiverGrpcUrl?: string | undefined;
   /** Runs on another config. Resolves to the keys whose change needs a restart; a bad config rejects and changes nothing. */
   reload(config: Config): Promise<string[]>;
   /** Drains requests, flushes telemetry and closes everything. */
   close(): Promise<void>;
 }
 
+/** What `createProxy` gives. Its `reload` takes every form of the config. */
+export interface StartedProxy extends RunningProxy {
+  reload(config: ConfigInput): Promise<string[]>;
+}
+
 /** Starts a proxy. It installs no signal handlers. A bad config rejects with a `ConfigError` that lists every problem. */
-export async function createProxy(config: Config, options: ProxyOptions = {}): Promise<RunningProxy> {
+export async function createProxy(config: ConfigInput, options: ProxyOptions = {}): Promise<StartedProxy> {
   const { directory = process.cwd(), env = process.env, stages = {} } = options;
   const settings = resolveSettings(config, directory, env);
   const instance = new Instance(settings, { programStages: stages, ownsProcess: false });

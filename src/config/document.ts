@@ -13,7 +13,7 @@ export interface Document {
   locate(problem: Problem): Problem;
 }
 
-function decode(bytes: Buffer): string {
+function decode(bytes: Uint8Array): string {
   const [first, second, third, fourth] = bytes;
   if ((first === 0 && second === 0) || (third === 0 && fourth === 0)) {
     throw new Invalid('the file is UTF-32 or not text; save it as UTF-8');
@@ -58,7 +58,7 @@ function startsOfLines(text: string): number[] {
 }
 
 /** The name decides the syntax, and where it does not, the first character. Throws Invalid for an unreadable file. */
-export function readDocument(bytes: Buffer, name: string, { mayBeEmpty = false } = {}): Document {
+export function readDocument(bytes: Uint8Array, name: string, { mayBeEmpty = false } = {}): Document {
   const text = decode(bytes)
     .replace(/^\ufeff/, '')
     .replace(/\r\n?/g, '\n')

@@ -1,5 +1,8 @@
 /** What the author of a stage sees. These types are public, so this file imports nothing. */
 
+/** `Buffer`, named so that a program without Node's types compiles too. */
+type Bytes = typeof globalThis extends { Buffer: { isBuffer(value: unknown): value is infer B } } ? B : Uint8Array;
+
 interface LogMethod {
   (message: string): void;
   (fields: object, message: string): void;
@@ -27,7 +30,7 @@ export interface StageRequest<State extends object = Record<string, unknown>> {
   /** Starts empty for each request. All of the request's stages and hooks share it. */
   readonly state: Partial<State>;
   /** A copy of the whole body. It rejects past `limit` bytes (1 MiB by default), which gives 413 unless it is caught. */
-  body(limit?: number): Promise<Buffer>;
+  body(limit?: number): Promise<Bytes>;
 }
 
 /** The head of a response. A stage may change both parts. */
