@@ -63,7 +63,8 @@ export async function tracegate(
     accessLog: [{ output: log, fields: allFields ? undefined : LOG_FIELDS }],
     routes: [{ proxy: upstream.url }],
     ...config,
-    admin: { listen: `127.0.0.1:${adminPort}`, ...config.admin },
+    // Or the store would take the requests that wait for the proxy's next turn for slow ones, and keep them.
+    admin: { listen: `127.0.0.1:${adminPort}`, requests: { slowerThan: '1m' }, ...config.admin },
   };
   const program = await serve(cores, port, [
     process.execPath,

@@ -25,6 +25,7 @@ export async function features(origin) {
   return {
     'Whole traces': { top: { receiver: { listen: '127.0.0.1:0' }, trace: { sampled: 0.01, keep: { whole: true } } } },
     'Compression, gzip': { stages: { compress: { encodings: ['gzip'] } }, headers: { 'accept-encoding': 'gzip' } },
+    'Compression, as browsers ask for it': { stages: { compress: true } },
     'JWT, RS256': await signedIn(),
     'Forward auth': { stages: { forwardAuth: `${origin.url}/allowed` } },
     'An own stage that sets a header': { stages: { use: [{ module: file('stage.mjs', STAGE) }] } },

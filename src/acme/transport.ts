@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import http, { type IncomingMessage } from 'node:http';
 import https from 'node:https';
+import { parseHttpDate } from '../http/date.js';
 import type { AcmeResponse, AcmeTransport } from '../internals/acme-transport.js';
 import { errorMessage, ignore } from '../system/errors.js';
 import { VERSION } from '../system/version.js';
@@ -34,7 +35,7 @@ async function readResponse(response: IncomingMessage): Promise<AcmeResponse> {
 
 function busy({ status, headers, data }: AcmeResponse): AuthorityBusy {
   const value = String(headers['retry-after']);
-  const wait = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now();
+  const wait = /^\d+$/.test(value) ? Number(value) * 1000 : parseHttpDate(value) * 1000 - Date.now();
   const detail = typeof data === 'object' && data && 'detail' in data ? `: ${data.detail}` : '';
   return new AuthorityBusy(`the authority answered ${status}${detail}`, Math.max(wait || 0, 0));
 }

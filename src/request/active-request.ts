@@ -5,6 +5,7 @@ import { type MemoryBudget, Reservation } from '../memory/budget.js';
 import { now } from '../timing/clock.js';
 import type { Upgrade } from './backend.js';
 import type { BodySender, RequestBody } from './body.js';
+import { Cancellation } from './cancellation.js';
 import { memoryExhausted, ProxyError } from './errors.js';
 import type { Exchange, StageRun } from './exchange.js';
 import { type ClientWriter, ResponsePipeline } from './response-pipeline.js';
@@ -32,6 +33,7 @@ export abstract class ActiveRequest implements ClientWriter, BodySender {
   body: RequestBody | undefined = undefined;
   upgrade: Upgrade | undefined = undefined;
   readonly response: ResponsePipeline = new ResponsePipeline(this);
+  readonly cancellation = new Cancellation();
   /** Set when the request has been routed. */
   finishStages: readonly Stage[] | undefined = undefined;
   /** Set for a backend that is timed as a stage. */
@@ -44,8 +46,6 @@ export abstract class ActiveRequest implements ClientWriter, BodySender {
   private announced = Number.NaN;
   /** A large whole body, of which `exchange.bytesSent` bytes have been written. */
   private largeBody: Buffer | undefined = undefined;
-  private canceller: AbortController | undefined = undefined;
-  private cancelled = false;
   private readonly reservation: Reservation;
 
   constructor(
@@ -78,12 +78,6 @@ export abstract class ActiveRequest implements ClientWriter, BodySender {
 
   get budget(): MemoryBudget {
     return this.runtime.budget;
-  }
-
-  get signal(): AbortSignal {
-    this.canceller ??= new AbortController();
-    if (this.cancelled) this.canceller.abort();
-    return this.canceller.signal;
   }
 
   /** The client has had nothing of a final response yet. */
@@ -159,7 +153,7 @@ export abstract class ActiveRequest implements ClientWriter, BodySender {
     if (!this.begun) this.refusal ??= error;
     else if (this.state === 'waiting' || this.state === 'streaming') {
       this.response.fail(error);
-      this.cancelWork();
+      this.cancellation.cancel();
     }
   }
 
@@ -170,7 +164,7 @@ export abstract class ActiveRequest implements ClientWriter, BodySender {
     this.state = 'ended';
     this.response.cancel(error);
     this.body?.abandon();
-    this.cancelWork();
+    this.cancellation.cancel();
     this.finish();
     this.reset();
   }
@@ -254,11 +248,6 @@ export abstract class ActiveRequest implements ClientWriter, BodySender {
     this.blockedSince = now();
     if (this.backendRun) this.backendRun.end ||= this.blockedSince;
     this.body?.discard();
-  }
-
-  private cancelWork(): void {
-    this.cancelled = true;
-    this.canceller?.abort();
   }
 
   private noteGrpcStatus(fields: HeaderList): void {

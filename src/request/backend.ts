@@ -5,6 +5,7 @@ import type { Limits } from '../config/schema/index.js';
 import type { HeaderList } from '../http/headers.js';
 import type { ResponseHead } from '../http/messages.js';
 import type { MemoryBudget } from '../memory/budget.js';
+import type { Cancellation } from './cancellation.js';
 import type { ProxyError } from './errors.js';
 import type { Exchange } from './exchange.js';
 import type { RouteDetails } from './route-details.js';
@@ -64,8 +65,7 @@ export interface RequestContext {
   /** Whatever holds bytes for the request takes a `Reservation` from this. */
   readonly budget: MemoryBudget;
   readonly runtime: BackendRuntime;
-  /** Aborts when the answer is no longer wanted. It is made on first use, which costs about a microsecond. */
-  readonly signal: AbortSignal;
+  readonly cancellation: Cancellation;
   /** Ends the request without sending anything more to the client. */
   abort(error: ProxyError): void;
 }

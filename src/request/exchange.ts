@@ -245,6 +245,7 @@ export class Exchange {
     this.lines = NONE;
     // The explorer shows the baggage, or with tracing off the context, that went upstream.
     if (this.tracing && this.baggage === undefined) this.forwardHeaders = NONE;
+    for (const child of this.subRequests) if (child.end !== 0) child.lines = child.forwardHeaders = NONE;
   }
 
   /** Notes that a stage begins. Whoever calls it sets `end`. */

@@ -71,20 +71,7 @@ export class PassingSink implements ResponseSink {
 
 /** The same request with some parts replaced. A part that is given as undefined is removed. */
 export function deriveRequest(request: RequestContext, changes: Partial<RequestContext>): RequestContext {
-  const { exchange, body, upgrade, limits, budget, runtime } = request;
-  const { signal, ...rest } = changes;
-  return {
-    exchange,
-    body,
-    upgrade,
-    limits,
-    budget,
-    runtime,
-    // A getter, because a request makes its signal only when it is asked for it.
-    get signal() {
-      return signal ?? request.signal;
-    },
-    abort: (error) => request.abort(error),
-    ...rest,
-  };
+  const { exchange, body, upgrade, limits, budget, runtime, cancellation } = request;
+  const abort = (error: ProxyError): void => request.abort(error);
+  return { exchange, body, upgrade, limits, budget, runtime, cancellation, abort, ...changes };
 }

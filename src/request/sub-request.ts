@@ -5,8 +5,10 @@ import type { ResponseHead } from '../http/messages.js';
 import { type MemoryBudget, Reservation } from '../memory/budget.js';
 import { now } from '../timing/clock.js';
 import type { Backend, BackendRuntime, Body, Producer, RequestContext, ResponseSink } from './backend.js';
+import { Cancellation } from './cancellation.js';
 import { memoryExhausted, ProxyError } from './errors.js';
 import type { Exchange, SubRequestKind } from './exchange.js';
+import { serveSafely } from './layer.js';
 
 /** What a sub-request costs besides its text and body: its objects and its connection. */
 const SUB_REQUEST_BYTES = 8 * 1024;
@@ -23,7 +25,7 @@ export interface SubRequestOptions extends SubRequestKind {
   /** For all of it, from the wait for a connection to the last byte of the response. */
   timeout: number;
   /** Cancels it. Without one it may outlast the client's request. */
-  signal?: AbortSignal;
+  cancellation?: Cancellation;
 }
 
 /** Stands between the backend and the caller's sink, to see the sub-request end however it does. */
@@ -35,12 +37,11 @@ class SubRequest implements RequestContext, ResponseSink {
   readonly limits: Limits;
   readonly budget: MemoryBudget;
   readonly runtime: BackendRuntime;
-  private readonly canceller = new AbortController();
+  readonly cancellation = new Cancellation();
   private readonly reservation: Reservation;
   private readonly deadline: NodeJS.Timeout;
   private readonly watcher = setInterval(() => this.producer?.watch?.(), WATCH_MS).unref();
   private readonly record: () => void;
-  private readonly onAbort = (): void => this.fail(new ProxyError('client_closed'));
 
   constructor(
     parent: RequestContext,
@@ -59,10 +60,6 @@ class SubRequest implements RequestContext, ResponseSink {
     };
   }
 
-  get signal(): AbortSignal {
-    return this.canceller.signal;
-  }
-
   get waiting(): boolean {
     return this.exchange.status === 0 && !this.over;
   }
@@ -71,17 +68,13 @@ class SubRequest implements RequestContext, ResponseSink {
     return this.exchange.end !== 0;
   }
 
-  async start(): Promise<void> {
-    const { backend, signal } = this.options;
-    if (signal?.aborted) return this.onAbort();
+  start(): void {
+    const { backend, cancellation } = this.options;
+    cancellation?.onCancel(() => this.fail(new ProxyError('client_closed')));
+    if (this.over) return;
     if (!this.reservation.resize(SUB_REQUEST_BYTES + this.exchange.headMemory, 'request'))
       return this.fail(memoryExhausted());
-    signal?.addEventListener('abort', this.onAbort);
-    try {
-      await backend.serve(this, this);
-    } catch (cause) {
-      this.fail(new ProxyError('proxy_internal_error', { cause }));
-    }
+    serveSafely(backend, this, this);
   }
 
   hint(): void {}
@@ -124,14 +117,13 @@ class SubRequest implements RequestContext, ResponseSink {
     this.exchange.error = reason;
     this.producer?.cancel(reason);
     this.finish();
-    this.canceller.abort();
+    this.cancellation.cancel();
   }
 
   private finish(): void {
     this.exchange.end = now();
     clearTimeout(this.deadline);
     clearInterval(this.watcher);
-    this.options.signal?.removeEventListener('abort', this.onAbort);
     this.reservation.release();
     this.record();
   }
@@ -143,6 +135,6 @@ class SubRequest implements RequestContext, ResponseSink {
  */
 export function subRequest(parent: RequestContext, options: SubRequestOptions, sink: ResponseSink): Exchange {
   const request = new SubRequest(parent, options, sink);
-  void request.start();
+  request.start();
   return request.exchange;
 }

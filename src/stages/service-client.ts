@@ -6,6 +6,7 @@ import type { ResponseHead } from '../http/messages.js';
 import { Reservation } from '../memory/budget.js';
 import { Chunks } from '../memory/chunks.js';
 import type { Producer, RequestContext, ResponseSink } from '../request/backend.js';
+import type { Cancellation } from '../request/cancellation.js';
 import { memoryExhausted, ProxyError } from '../request/errors.js';
 import { subRequest } from '../request/sub-request.js';
 import type { Services } from '../services/index.js';
@@ -27,7 +28,7 @@ interface Question {
   headers: HeaderList;
   /** Whether the body of an answer with this status is wanted. Any other is read only to keep the connection. */
   wantsBody(status: number): boolean;
-  signal?: AbortSignal;
+  cancellation?: Cancellation;
 }
 
 /** Whether the service is to blame, as opposed to a client that left or a proxy that is full or stopping. */
@@ -127,8 +128,8 @@ export class ServiceClient {
 
   get(parent: RequestContext, question: Question): Promise<ServiceAnswer | ProxyError> {
     const { purpose: name, backend, target, timeout } = this;
-    const { headers, signal } = question;
-    const options = { name, countsAsUpstream: false, backend, method: 'GET', target, headers, timeout, signal };
+    const { headers, cancellation } = question;
+    const options = { name, countsAsUpstream: false, backend, method: 'GET', target, headers, timeout, cancellation };
     return new Promise((settle) => {
       subRequest(parent, options, new AnswerSink(question, new Reservation(parent.budget), settle));
     });

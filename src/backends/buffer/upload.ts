@@ -75,10 +75,10 @@ async function bufferBody(
   const stored = new StoredBody(request, store);
   let failure: ProxyError | undefined;
   try {
-    failure = await fill(stored, content, request.signal, maxBytes);
+    failure = await fill(stored, content, request.cancellation.signal, maxBytes);
     if (!failure) await stored.finish(body.trailers);
   } catch (cause) {
-    failure = request.signal.aborted ? new ProxyError('client_closed') : storageFailed({ cause });
+    failure = request.cancellation.cancelled ? new ProxyError('client_closed') : storageFailed({ cause });
   }
   if (failure) stored.release();
   return failure ?? stored;

@@ -2,6 +2,7 @@ import type { Limits } from '../../config/schema/index.js';
 import type { HeaderList } from '../../http/headers.js';
 import { type MemoryBudget, Reservation } from '../../memory/budget.js';
 import type { BackendRuntime, RequestContext } from '../../request/backend.js';
+import { Cancellation } from '../../request/cancellation.js';
 import { memoryExhausted, ProxyError } from '../../request/errors.js';
 import type { Exchange, SubRequestKind } from '../../request/exchange.js';
 import { now } from '../../timing/clock.js';
@@ -27,13 +28,12 @@ export class FetchContext implements RequestContext {
   exchange: Exchange;
   readonly body = undefined;
   readonly upgrade = undefined;
+  readonly cancellation = new Cancellation();
   readonly limits: Limits;
   readonly budget: MemoryBudget;
   readonly runtime: BackendRuntime;
   private readonly clientHeaders: HeaderList;
   private readonly earlierAttempts: number;
-  private canceller: AbortController | undefined = undefined;
-  private cancelled = false;
   private endSubRequest: (() => void) | undefined = undefined;
 
   constructor(
@@ -45,12 +45,6 @@ export class FetchContext implements RequestContext {
     this.clientHeaders = this.exchange.forwardHeaders;
     this.earlierAttempts = this.exchange.attempts.length;
     this.exchange.forwardHeaders = headers;
-  }
-
-  get signal(): AbortSignal {
-    this.canceller ??= new AbortController();
-    if (this.cancelled) this.canceller.abort();
-    return this.canceller.signal;
   }
 
   abort(error: ProxyError): void {
@@ -87,11 +81,6 @@ export class FetchContext implements RequestContext {
       });
     };
     if (!reservation.resize(FETCH_BYTES + child.headMemory, 'request')) fetch.stop(memoryExhausted());
-  }
-
-  abortSignal(): void {
-    this.cancelled = true;
-    this.canceller?.abort();
   }
 
   /** Called once, when the fetch is over. */

@@ -133,7 +133,7 @@ export class Fetch implements ResponseSink, PendingResponse, Supervised {
   stop(error: ProxyError | undefined): void {
     if (this.state === 'done') return;
     this.producer?.cancel(error);
-    this.context?.abortSignal();
+    this.context?.cancellation.cancel();
     if (error) this.fail(error);
     else this.finish();
   }

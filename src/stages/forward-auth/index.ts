@@ -50,7 +50,7 @@ export function forwardAuth(settings: ForwardAuthSettings, services: Services): 
   async function decide(exchange: Exchange, request: StageContext): Promise<StageResult> {
     const answer = await service.ask(request, questionHeaders(exchange, copied));
     // A request that has ended has been recorded, and nothing would release a reservation for it.
-    if (request.signal.aborted || exchange.end !== 0) return new ProxyError('client_closed');
+    if (request.cancellation.cancelled || exchange.end !== 0) return new ProxyError('client_closed');
     if (answer instanceof ProxyError) {
       exchange.annotate(new AuthCheck('failed', undefined, copied));
       return answer;

@@ -47,7 +47,8 @@ export class AuthService implements Resource {
   }
 
   async ask(request: RequestContext, headers: HeaderList): Promise<ServiceAnswer | ProxyError> {
-    const answer = await this.client.get(request, { headers, signal: request.signal, wantsBody: isRelayed });
+    const { cancellation } = request;
+    const answer = await this.client.get(request, { headers, cancellation, wantsBody: isRelayed });
     if (!(answer instanceof ProxyError)) {
       this.note(authResultOf(answer.status), `it answered ${answer.status}`);
       return answer;

@@ -111,10 +111,10 @@ export class StageCall implements StageScope, ContextSource {
   }
 
   makeSignal(): AbortSignal {
-    const outer = this.request.context?.signal;
+    const outer = this.request.context?.cancellation;
     const abort = (): void => this.run(() => this.canceller.abort());
-    if (outer ? outer.aborted : this.exchange.error) abort();
-    else outer?.addEventListener('abort', abort, { once: true });
+    if (outer) outer.onCancel(abort);
+    else if (this.exchange.error) abort();
     return this.canceller.signal;
   }
 

@@ -82,7 +82,7 @@ export class RequestState {
     if (!context.body) return Buffer.alloc(0);
     if (!this.collected && !this.bodyUnsent) throw new Error('the body is gone; call body() in "request" first');
     const body = this.collected ?? (await context.body.collect(limit));
-    if (this.ended || context.signal.aborted) throw new Error('the request ended before its body was complete');
+    if (this.ended || context.cancellation.cancelled) throw new Error('the request ended before its body was complete');
     if (!body || body.length > limit) {
       const message = `the body is larger than ${limit} bytes`;
       throw new RefusalError(message, new ProxyError('body_too_large', { cause: message }));

@@ -4,6 +4,7 @@ import { request as httpsRequest } from 'node:https';
 import { promisify } from 'node:util';
 import { gunzip, gzip } from 'node:zlib';
 import type * as Http from '@opentelemetry/otlp-exporter-base/node-http';
+import { parseHttpDate } from '../../http/date.js';
 import { errorCode, errorMessage } from '../../system/errors.js';
 import { lazy } from '../../system/lazy.js';
 import { MAX_TIMER_MS } from '../../timing/clock.js';
@@ -19,7 +20,7 @@ const MAX_RESPONSE_BYTES = 4 * 1024 * 1024;
 
 /** `Retry-After` is a number of seconds or a date (RFC 9110 §10.2.3). */
 function retryAfter(header = ''): number {
-  const wait = /^[\d.+-]+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
+  const wait = /^[\d.+-]+$/.test(header) ? Number(header) * 1000 : parseHttpDate(header) * 1000 - Date.now();
   return Math.max(wait || 0, 0);
 }
 

@@ -46,6 +46,16 @@ test('compress', async (t) => {
     assert.equal(await proxy.metric('tracegate_compressed_responses_total', { encoding: 'gzip' }), 3);
   });
 
+  await t.test('bodies of every size that are compressed together each decode to themselves alone', async () => {
+    const bodies = [1, 3, 4, 30, 2, 100, 1, 50].map((kib) => randomBytes(kib * 512 + 1).toString('hex'));
+    const pages = bodies.map((body) => page({ headers: HTML, body }));
+    for (const encoding of [...ENCODINGS, ...ENCODINGS]) {
+      const all = await Promise.all(pages.map((one) => one.get({ 'accept-encoding': encoding })));
+      assert.deepEqual(new Set(all.map(({ headers }) => headers['content-encoding'])), new Set([encoding]));
+      assert.deepEqual(await Promise.all(all.map(decoded)), bodies);
+    }
+  });
+
   await t.test('the head describes the new bytes, for HEAD and a 304 too', async () => {
     const headers = { ...HTML, etag: '"v"', vary: 'Origin', 'accept-ranges': 'bytes', 'content-digest': 'sha-256=::' };
     const one = page((request) =>
