@@ -98,7 +98,10 @@ test('a failure while a stage waits answers at once, and the filter that comes t
   const request = new Noting(() => gate);
   request.response.open(ok());
   request.fail(new ProxyError('shutting_down'));
-  assert.deepEqual([request.wrote, request.cancellation.signal.aborted], [[503, '503 Service Unavailable', 'end'], true]);
+  assert.deepEqual(
+    [request.wrote, request.cancellation.signal.aborted],
+    [[503, '503 Service Unavailable', 'end'], true],
+  );
   gate.resolve(filter);
   await until(() => filter.destroyed);
 });

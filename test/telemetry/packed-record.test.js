@@ -4,12 +4,15 @@ import fc from 'fast-check';
 import { Attempt } from '../../dist/request/attempt.js';
 import { Exchange } from '../../dist/request/exchange.js';
 import { isPackable, PackedRecord } from '../../dist/telemetry/recent/packed-record.js';
+import { ratioSampler } from '../../dist/trace/sampling.js';
+import { Tracer } from '../../dist/trace/tracer.js';
 import { backend, http2Client, PROPERTY_RUNS, startProxy, until } from '../kit/index.js';
 
 const PEER = { ip: '10.0.0.1', port: 1, serverIp: '10.0.0.2', serverPort: 2, secure: false };
+const TRACER = new Tracer({ generate: true, extract: [], inject: [], sampler: ratioSampler(0) });
 /** The fields that a packable record has at their first value, or that follow from the request's head. */
-const FIXED = ['error', 'subRequests', 'madeFor', 'lines', 'attempts', 'headers', 'target', 'path', 'peer'];
-const TEXT = ['requestId', 'forwardTarget', 'spanId'];
+const FIXED = ['error', 'subRequests', 'madeFor', 'lines', 'attempts', 'headers', 'target', 'path', 'peer', 'trace'];
+const TEXT = ['requestId', 'forwardTarget', 'spanId', 'traceId'];
 
 /** Gives every other field a value of its own, so that a field which packing forgets is found. */
 function fill(record, mark) {
@@ -29,16 +32,22 @@ const requests = fc.record({
   target: bytes.map((text) => `/${text}`),
   headers: fc.dictionary(fc.stringMatching(/^[a-z0-9:-]{1,12}$/), bytes, { noNullPrototype: true }),
   proxied: fc.boolean(),
+  traced: fc.boolean(),
 });
 
 test('a record comes back whole, whatever was packed in its place before', () => {
   fc.assert(
     fc.property(fc.array(requests, { minLength: 1, maxLength: 4 }), (list) => {
       let packed;
-      for (const [mark, { target, headers, proxied }] of list.entries()) {
+      for (const [mark, { target, headers, proxied, traced }] of list.entries()) {
         const head = { method: 'GET', target, version: '1.1', authority: 'a.test', headers, lines: [] };
         const exchange = fill(new Exchange(PEER, head), mark);
         if (proxied) exchange.attempts = [fill(new Attempt({}, '1.1'), mark)];
+        if (traced)
+          exchange.trace = fill(
+            TRACER.start(() => undefined, true, 'GET'),
+            mark,
+          );
         assert.ok(isPackable(exchange));
         packed = (packed ?? new PackedRecord(exchange)).pack(exchange);
         assert.deepEqual(packed.unpack(), exchange);

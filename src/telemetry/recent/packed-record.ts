@@ -1,6 +1,7 @@
 import { headerPairs, headerValue } from '../../http/headers.js';
 import { Attempt } from '../../request/attempt.js';
 import { Exchange } from '../../request/exchange.js';
+import type { TraceContext } from '../../trace/tracer.js';
 
 /** No id, target or header holds it, since the parsers refuse it. */
 const SEPARATOR = '\n';
@@ -38,7 +39,6 @@ function copyRequestFields(from: Exchange, to: Mutable<Exchange>): void {
   to.route = from.route;
   to.routeName = from.routeName;
   to.tracing = from.tracing;
-  to.trace = from.trace;
   to.invalidTrace = from.invalidTrace;
   to.trusted = from.trusted;
   to.baggage = from.baggage;
@@ -61,6 +61,19 @@ function copyAttemptFields(from: Attempt, to: Mutable<Attempt>): void {
   to.status = from.status;
 }
 
+function copyTraceFields(from: TraceContext, to: TraceContext): void {
+  to.parentId = from.parentId;
+  to.sampled = from.sampled;
+  to.debug = from.debug;
+  to.random = from.random;
+  to.origin = from.origin;
+  to.format = from.format;
+  to.rule = from.rule;
+  to.extras = from.extras;
+  to.link = from.link;
+  to.marker = from.marker;
+}
+
 /** Whether the request went the ordinary way, and nothing in its record will change any more. */
 export function isPackable({ error, subRequests, attempts, lastAttempt }: Exchange): boolean {
   if (error || subRequests.length > 0 || attempts.length > 1) return false;
@@ -74,6 +87,7 @@ export function isPackable({ error, subRequests, attempts, lastAttempt }: Exchan
 export class PackedRecord {
   private readonly request: Exchange;
   private attempt: Attempt | undefined = undefined;
+  private trace: TraceContext | undefined = undefined;
   private bytes = Buffer.alloc(0);
   private length = 0;
 
@@ -89,20 +103,25 @@ export class PackedRecord {
   }
 
   get searchable(): Searchable {
-    const { start, end, status, failed, routeName, trace } = this.request;
-    const [requestId = '', target = ''] = this.text().split(SEPARATOR, 2);
-    return { start, end, status, failed, routeName, trace, requestId, target };
+    const { start, end, status, failed, routeName } = this.request;
+    const [requestId = '', traceId, target = ''] = this.text().split(SEPARATOR, 3);
+    return { start, end, status, failed, routeName, trace: this.traceWith(traceId), requestId, target };
   }
 
   /** Takes the place of what it held. The record must be packable. */
   pack(exchange: Exchange): this {
-    const { requestId, target, forwardTarget, spanId, lastAttempt, headers } = exchange;
+    const { requestId, trace, target, forwardTarget, spanId, lastAttempt, headers } = exchange;
     copyRequestFields(exchange, this.request);
+    if (trace) {
+      this.trace ??= { ...trace, traceId: '' };
+      copyTraceFields(trace, this.trace);
+    }
     if (lastAttempt) {
       this.attempt ??= new Attempt(lastAttempt.endpoint, lastAttempt.protocol);
       copyAttemptFields(lastAttempt, this.attempt);
     }
-    const parts = [requestId, target, forwardTarget, spanId, lastAttempt?.spanId ?? ''];
+    // An empty id says that the request had no trace, or no attempt.
+    const parts = [requestId, trace?.traceId ?? '', target, forwardTarget, spanId, lastAttempt?.spanId ?? ''];
     for (const name in headers) parts.push(name, headerValue(headers, name) ?? '');
     const text = parts.join(SEPARATOR);
     if (text.length > this.bytes.length) this.bytes = Buffer.allocUnsafeSlow(text.length + SPARE_BYTES);
@@ -111,17 +130,25 @@ export class PackedRecord {
   }
 
   unpack(): Exchange {
-    const { request, attempt } = this;
-    const [requestId, target = '', forwardTarget, spanId, attemptSpanId, ...lines] = this.text().split(SEPARATOR);
-    const { method, version, authority } = request;
+    const [requestId, traceId, target = '', forwardTarget, spanId, attemptId, ...lines] = this.text().split(SEPARATOR);
+    const { peer, method, version, authority } = this.request;
     const headers = Object.fromEntries(headerPairs(lines));
-    const exchange = new Exchange(request.peer, { method, target, version, authority, headers, lines: [] });
-    copyRequestFields(request, exchange);
-    const attempts =
-      attempt && attemptSpanId
-        ? [Object.assign(new Attempt(attempt.endpoint, attempt.protocol), attempt, { spanId: attemptSpanId })]
-        : [];
-    return Object.assign(exchange, { requestId, forwardTarget, spanId, attempts });
+    const exchange = new Exchange(peer, { method, target, version, authority, headers, lines: [] });
+    copyRequestFields(this.request, exchange);
+    exchange.trace = this.traceWith(traceId);
+    exchange.attempts = this.attemptsWith(attemptId);
+    return Object.assign(exchange, { requestId, forwardTarget, spanId });
+  }
+
+  private traceWith(traceId: string | undefined): TraceContext | undefined {
+    return this.trace && traceId ? { ...this.trace, traceId } : undefined;
+  }
+
+  private attemptsWith(spanId: string | undefined): Attempt[] {
+    const { attempt } = this;
+    return attempt && spanId
+      ? [Object.assign(new Attempt(attempt.endpoint, attempt.protocol), attempt, { spanId })]
+      : [];
   }
 
   private text(): string {

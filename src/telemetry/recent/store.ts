@@ -40,7 +40,7 @@ class StoredRequest {
   private detail: RequestDetail | undefined;
 
   constructor(
-    readonly endedAt: number,
+    public endedAt: number,
     private readonly worker: number,
     private record: Exchange | PackedRecord | undefined,
     private describe: Describe | undefined,
@@ -50,8 +50,13 @@ class StoredRequest {
     return requestKey(this.endedAt, this.worker);
   }
 
-  get packed(): PackedRecord | undefined {
-    return this.record instanceof PackedRecord ? this.record : undefined;
+  /** Makes it the entry of another request, if its record is one that can be packed again. */
+  reuseFor(endedAt: number, exchange: Exchange, describe: Describe): this | undefined {
+    if (!(this.record instanceof PackedRecord)) return undefined;
+    this.record.pack(exchange);
+    this.endedAt = endedAt;
+    this.describe = describe;
+    return this;
   }
 
   /** Swaps the record for its redacted, bounded description. */
@@ -136,10 +141,11 @@ export class RequestStore implements Resource {
     const notable = exchange.failed || duration > this.settings.slowerThan;
     const large = exchange.footprint > DESCRIBE_ABOVE_BYTES;
     if (!large) exchange.dropHeaderLines();
-    // An entry that is in both rings outlives its place in the first, so it cannot have a record that will be reused.
-    const packs = !notable && !large && isPackable(exchange);
-    const record = packs ? (this.recent.oldest?.packed ?? new PackedRecord(exchange)).pack(exchange) : exchange;
-    const entry = new StoredRequest(this.lastEnd, this.worker, record, describe);
+    // An entry that is in both rings outlives its place in the first, so it must not be one that is reused.
+    const entry =
+      !notable && !large && isPackable(exchange)
+        ? this.packedEntry(exchange, describe)
+        : new StoredRequest(this.lastEnd, this.worker, exchange, describe);
     this.recent.add(entry);
     if (notable) this.failedOrSlow.add(entry);
     if (large) entry.toDetail();
@@ -163,6 +169,13 @@ export class RequestStore implements Resource {
 
   close(): void {
     clearInterval(this.timer);
+  }
+
+  private packedEntry(exchange: Exchange, describe: Describe): StoredRequest {
+    return (
+      this.recent.oldest?.reuseFor(this.lastEnd, exchange, describe) ??
+      new StoredRequest(this.lastEnd, this.worker, new PackedRecord(exchange).pack(exchange), describe)
+    );
   }
 
   private sweep(): void {
