@@ -1,4 +1,4 @@
-// The recipes whose real servers are not packaged, against stand-ins. The others are in test/interop.
+// Recipes against stand-ins, which need only Node. The tests against real servers are in test/interop.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
