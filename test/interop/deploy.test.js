@@ -17,6 +17,7 @@ import {
   startProxy,
   until,
 } from '../kit/index.js';
+import { findProgram } from '../kit/programs.js';
 
 const pathOf = (...parts) => join(ROOT, 'deploy', ...parts);
 const textOf = (file) => readFileSync(pathOf(file), 'utf8');
@@ -69,6 +70,20 @@ describe('the Compose stack', () => {
   const pipeline = load('compose/collector.yaml');
   const { datasources } = load('grafana/datasources.yaml');
   const mountsOf = ({ volumes = [] }) => volumes.map((volume) => volume.split(':'));
+
+  test('is accepted by Compose without a warning, once both tokens are chosen', async (t) => {
+    const command = [
+      findProgram('docker-compose', /Compose/i),
+      '--file',
+      pathOf('compose/compose.yaml'),
+      'config',
+      '-q',
+    ];
+    const env = { TRACEGATE_ADMIN_TOKEN: 'one', TRACEGATE_RECEIVER_TOKEN: 'two' };
+    assert.deepEqual(await finish(t, command, { env }), { status: 0, stdout: '', stderr: '' });
+    for (const name of Object.keys(env))
+      assert.match((await finish(t, command, { env: { ...env, [name]: '' } })).stderr, /choose a token/, name);
+  });
 
   test('mounts files that exist, where its commands look for them', () => {
     assert.ok(existsSync(pathOf('compose', services.tracegate.build, 'Dockerfile')));
