@@ -44,8 +44,8 @@ async function nodeBackend(handler) {
   };
 }
 
-/** The memory limit of deploy/kubernetes/deployment.yaml. */
-const POD_MIB = 512;
+/** What docs/deployment.md allows for a worker. */
+const WORKER_MIB = 512;
 const PRESSURE_SECONDS = 8;
 /** How many clients take each shape: far more than the budget holds, within 20,000 descriptors. */
 const CROWDS = {
@@ -83,7 +83,7 @@ async function underPressure(...waves) {
     }
     const peak = memoryMiB(proxy.pid, 'VmHWM');
     assert.equal((await fetch(`${proxy.url}/ok`)).status, 200);
-    assert.ok(peak < POD_MIB, `${whole(peak)} MiB at the peak`);
+    assert.ok(peak < WORKER_MIB, `${whole(peak)} MiB at the peak`);
     return `${whole(peak)} MiB at the peak`;
   } finally {
     await stopAll({ proxy, backend });
@@ -186,7 +186,7 @@ const CHECKS = {
     const reloads = await proxy.metric('tracegate_config_reloads_total', { result: 'success' });
     const peak = memoryMiB(proxy.pid, 'VmHWM');
     await stopAll({ proxy, backend: backends[1] });
-    assert.deepEqual({ errors, reloads, bounded: peak < POD_MIB }, { errors: 0, reloads: 20, bounded: true });
+    assert.deepEqual({ errors, reloads, bounded: peak < WORKER_MIB }, { errors: 0, reloads: 20, bounded: true });
     return `${whole(requests)} requests, none failed; ${whole(peak)} MiB at the peak`;
   },
 
