@@ -1,10 +1,13 @@
 import assert from 'node:assert/strict';
 import { createHmac, generateKeyPairSync, randomBytes } from 'node:crypto';
 import { test } from 'node:test';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
 import { SignJWT } from 'jose';
 import { resolveSettings } from '../../dist/config/settings.js';
 import { Claims } from '../../dist/stages/jwt/claims.js';
+import { VerifiedTokens } from '../../dist/stages/jwt/verified-tokens.js';
 import {
   backend,
   collector,
@@ -255,4 +258,24 @@ test('a token that was accepted is still refused by a stricter route, by other k
   assert.equal(await statusFor(proxy, brief), 200);
   await until(() => seconds(0) > exp);
   assert.match((await proxy.request('/', bearer(brief))).headers['www-authenticate'], /has expired/);
+});
+
+test('a remembered token does not keep keys that have been replaced in memory', async () => {
+  setFlagsFromString('--expose-gc');
+  const collect = runInNewContext('gc');
+  const verified = new VerifiedTokens();
+  const policy = { id: 'policy', toleranceSeconds: 0 };
+  const remember = (token, keys) => {
+    verified.add(token, keys, policy, { sub: token });
+    return new WeakRef(keys);
+  };
+  const current = () => {};
+  const replaced = remember('old', () => {});
+  remember('new', current);
+  await until(() => {
+    collect();
+    return replaced.deref() === undefined;
+  });
+  assert.equal(verified.find('old', current, policy), undefined);
+  assert.deepEqual(verified.find('new', current, policy), { sub: 'new' });
 });

@@ -16,7 +16,8 @@ export interface Policy {
 
 interface Verified {
   readonly payload: JWTPayload;
-  readonly keys: KeySet;
+  /** Weak, since each fetch makes a new set, and tokens that are not sent again would keep the old ones outside the bound. */
+  readonly keys: WeakRef<KeySet>;
   readonly policyId: string;
 }
 
@@ -30,7 +31,7 @@ export class VerifiedTokens implements Resource {
   /** The claims of a token that has passed these checks with these very keys, if it is still within its time. */
   find(token: string, keys: KeySet, policy: Policy): JWTPayload | undefined {
     const known = this.tokens.get(token);
-    if (known?.keys !== keys || known.policyId !== policy.id) return undefined;
+    if (known?.keys.deref() !== keys || known.policyId !== policy.id) return undefined;
     const { nbf = Number.NEGATIVE_INFINITY, exp = Number.POSITIVE_INFINITY } = known.payload;
     const seconds = Math.floor(Date.now() / 1000);
     const inTime = nbf <= seconds + policy.toleranceSeconds && exp > seconds - policy.toleranceSeconds;
@@ -38,7 +39,7 @@ export class VerifiedTokens implements Resource {
   }
 
   add(token: string, keys: KeySet, policy: Policy, payload: JWTPayload): void {
-    this.tokens.set(detach(token), { payload, keys, policyId: policy.id });
+    this.tokens.set(detach(token), { payload, keys: new WeakRef(keys), policyId: policy.id });
   }
 
   close(): void {}
