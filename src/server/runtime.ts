@@ -126,6 +126,7 @@ export class CompiledRuntime implements Runtime {
   }
 
   beginSubRequest(child: Exchange, cancel: () => void): () => void {
+    this.recorder.beginSubRequest(child);
     const end = this.beginWork(cancel);
     return () => {
       this.recorder.finishSubRequest(child);

@@ -115,6 +115,11 @@ export class Recorder {
     this.store?.add(exchange, this.describe);
   }
 
+  /** A sub-request can begin after its request was stored, as a mirror's does when the answer came before the whole body. */
+  beginSubRequest({ madeFor }: Exchange): void {
+    if (madeFor && madeFor.parent.end !== 0) this.store?.restore(madeFor.parent);
+  }
+
   /** A sub-request that outlasts a request whose spans were exported sends its own after them. */
   finishSubRequest(child: Exchange): void {
     const { parent, kind } = child.madeFor as NonNullable<Exchange['madeFor']>;

@@ -6,7 +6,7 @@ import { Exchange } from '../../dist/request/exchange.js';
 import { isPackable, PackedRecord } from '../../dist/telemetry/recent/packed-record.js';
 import { ratioSampler } from '../../dist/trace/sampling.js';
 import { Tracer } from '../../dist/trace/tracer.js';
-import { backend, http2Client, PROPERTY_RUNS, startProxy, until } from '../kit/index.js';
+import { backend, http2Client, PROPERTY_RUNS, rawConnection, startProxy, until } from '../kit/index.js';
 
 const PEER = { ip: '10.0.0.1', port: 1, serverIp: '10.0.0.2', serverPort: 2, secure: false };
 const TRACER = new Tracer({ generate: true, extract: [], inject: [], sampler: ratioSampler(0) });
@@ -89,4 +89,26 @@ test('as the store wraps around, each entry shows what its log line says, and sl
     ['/page/13', '/own/12', '/page/11', '/page/10'],
   );
   assert.equal(items.at(-1).path, '/slow');
+});
+
+test('a sub-request that begins after its request was stored is shown with it, wherever the store has got to', async (t) => {
+  const shadow = await backend(t);
+  const proxy = await startProxy(t, {
+    admin: { requests: { size: 3, slowerThan: '1h' } },
+    routes: [{ path: '/copied', mirror: shadow.url, respond: {} }, { respond: {} }],
+  });
+  for (let round = 1; round <= 4; round++) {
+    const upload = rawConnection(t, proxy.url);
+    upload.write(`POST /copied HTTP/1.1\r\nhost: a\r\nx-request-id: late-${round}\r\ncontent-length: 4\r\n\r\nab`);
+    // The log is what is watched, since a look at the entry would fix its description.
+    await proxy.logs(round * 2 - 1);
+    await proxy.request('/other');
+    await proxy.logs(round * 2);
+    upload.write('cd');
+    await until(async () => (await proxy.metric('tracegate_mirror_sent_total')) === round);
+    const [other, copied] = (await proxy.api('requests')).items;
+    assert.deepEqual([other.path, copied.request_id], ['/other', `late-${round}`]);
+    const { spans } = await proxy.api(`requests/${copied.id}`);
+    assert.equal(spans.filter(({ attributes }) => attributes['tracegate.subrequest'] === 'mirror').length, 1);
+  }
 });

@@ -74,7 +74,7 @@ function copyTraceFields(from: TraceContext, to: TraceContext): void {
   to.marker = from.marker;
 }
 
-/** Whether the request went the ordinary way, and nothing in its record will change any more. */
+/** Whether the request went the ordinary way, so that only a sub-request that begins late can change its record. */
 export function isPackable({ error, subRequests, attempts, lastAttempt }: Exchange): boolean {
   if (error || subRequests.length > 0 || attempts.length > 1) return false;
   return !lastAttempt || (lastAttempt.end !== 0 && !lastAttempt.error);
@@ -106,6 +106,10 @@ export class PackedRecord {
     const { start, end, status, failed, routeName } = this.request;
     const [requestId = '', traceId, target = ''] = this.text().split(SEPARATOR, 3);
     return { start, end, status, failed, routeName, trace: this.traceWith(traceId), requestId, target };
+  }
+
+  isCopyOf({ start, spanId }: Exchange): boolean {
+    return this.request.start === start && this.unpack().spanId === spanId;
   }
 
   /** Takes the place of what it held. The record must be packable. */

@@ -35,6 +35,8 @@ export function requestKey(microseconds: number, worker: number): string {
   return `${microseconds.toString(36).padStart(11, '0')}-${worker.toString(36)}`;
 }
 
+const endInMicroseconds = ({ time, start, end }: Exchange): number => Math.round((time + (end - start)) * 1000);
+
 /** One stored request: its record at first, and later only the redacted description of it. */
 class StoredRequest {
   private detail: RequestDetail | undefined;
@@ -57,6 +59,13 @@ class StoredRequest {
     this.endedAt = endedAt;
     this.describe = describe;
     return this;
+  }
+
+  /** Swaps a packed copy of this record for the record itself. Returns whether it held one. */
+  restore(exchange: Exchange): boolean {
+    if (!(this.record instanceof PackedRecord && this.record.isCopyOf(exchange))) return false;
+    this.record = exchange;
+    return true;
   }
 
   /** Swaps the record for its redacted, bounded description. */
@@ -113,6 +122,13 @@ class Ring {
     return this.slots[this.next];
   }
 
+  *newestFirst(): Generator<StoredRequest> {
+    for (let age = 1; age <= this.slots.length; age++) {
+      const entry = this.slots.at(this.next - age);
+      if (entry) yield entry;
+    }
+  }
+
   add(entry: StoredRequest): void {
     this.slots[this.next] = entry;
     this.next = (this.next + 1) % this.size;
@@ -137,7 +153,7 @@ export class RequestStore implements Resource {
   add(exchange: Exchange, describe: Describe): void {
     const duration = exchange.end - exchange.start;
     // Strictly increasing, so that a cursor marks one place for good.
-    this.lastEnd = Math.max(this.lastEnd + 1, Math.round((exchange.time + duration) * 1000));
+    this.lastEnd = Math.max(this.lastEnd + 1, endInMicroseconds(exchange));
     const notable = exchange.failed || duration > this.settings.slowerThan;
     const large = exchange.footprint > DESCRIBE_ABOVE_BYTES;
     if (!large) exchange.dropHeaderLines();
@@ -149,6 +165,12 @@ export class RequestStore implements Resource {
     this.recent.add(entry);
     if (notable) this.failedOrSlow.add(entry);
     if (large) entry.toDetail();
+  }
+
+  /** For a record that changes after its request has ended, which a packed copy would not show. */
+  restore(exchange: Exchange): void {
+    const endedAt = endInMicroseconds(exchange);
+    for (const entry of this.recent.newestFirst()) if (entry.endedAt < endedAt || entry.restore(exchange)) return;
   }
 
   /** Newest first. */
