@@ -18,6 +18,11 @@ export interface ContextSource {
  * of an object literal, and all that they reach, until its next full collection.
  */
 export class HookContext implements StageRequest {
+  /** Spreading copies only an object's own properties, so each `ctx` gets the class's getters as its own. */
+  static readonly #getters = ['query', 'headers', 'signal', 'log'].map(
+    (name) => [name, { ...Object.getOwnPropertyDescriptor(this.prototype, name), enumerable: true }] as const,
+  );
+
   readonly method: string;
   readonly path: string;
   readonly clientIp: string;
@@ -40,6 +45,7 @@ export class HookContext implements StageRequest {
     this.requestId = exchange.requestId;
     this.traceId = exchange.trace?.traceId;
     this.state = request.state;
+    for (const [name, getter] of HookContext.#getters) Object.defineProperty(this, name, getter);
   }
 
   /** An arrow function, so that it works when it is taken out of `ctx`. */
