@@ -1,6 +1,10 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { backend } from '../kit/backends.js';
+import { rawConnection } from '../kit/clients.js';
 import { withStages } from '../kit/own-stages.js';
+import { until } from '../kit/support.js';
 
 const respond = { body: 'ok' };
 
@@ -11,4 +15,31 @@ test('a copy of ctx has all of its parts', async (t) => {
   };
   const proxy = await withStages(t, { copy: { request } }, { respond });
   assert.equal((await proxy.request('/copy?a=1', { headers: { 'x-b': '2' } })).text, '/copy 1 2 false');
+});
+
+test('a signal that is first read after the request has aborted only if the client left', async (t) => {
+  const aborted = {};
+  const finish = async (ctx) => {
+    await nextTurn();
+    aborted[ctx.path] = ctx.signal.aborted;
+  };
+  const app = await backend(t, (request) => request.url.endsWith('broken') && request.socket.destroy());
+  const routes = [
+    { path: '/blocked', block: ['127.0.0.1'], use: ['late'], respond },
+    { path: '/guarded', forwardAuth: { url: `${app.url}/auth` }, use: ['late'], respond },
+  ];
+  const proxy = await withStages(t, { late: { finish } }, { proxy: app.url }, { routes });
+  assert.equal((await proxy.request('/blocked')).status, 403);
+  assert.equal((await proxy.request('/late/broken')).status, 502);
+  for (const [path, asked] of [
+    ['/late/left', '/late/left'],
+    ['/guarded', '/auth'],
+  ]) {
+    const client = rawConnection(t, proxy.url);
+    client.write(`GET ${path} HTTP/1.1\r\nHost: a\r\n\r\n`);
+    await until(() => app.last.url === asked);
+    client.socket.resetAndDestroy();
+  }
+  await until(() => Object.keys(aborted).length === 4);
+  assert.deepEqual(aborted, { '/blocked': false, '/late/broken': false, '/late/left': true, '/guarded': true });
 });

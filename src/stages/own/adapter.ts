@@ -59,6 +59,7 @@ export class OwnStage {
     };
     requests.set(exchange, request);
     request.state.context ??= context;
+    request.state.cancellation ??= context?.cancellation;
     const call = request.calls.get(this) ?? new StageCall(this.name, this.timeout, request.state, this.reporter);
     request.calls.set(this, call);
     return call;

@@ -111,10 +111,11 @@ export class StageCall implements StageScope, ContextSource {
   }
 
   makeSignal(): AbortSignal {
-    const outer = this.request.context?.cancellation;
+    const outer = this.request.cancellation;
     const abort = (): void => this.run(() => this.canceller.abort());
     if (outer) outer.onCancel(abort);
-    else if (this.exchange.error) abort();
+    // Only `finish` has run. A guard's refusal is an answer, and no reason to abort.
+    else if (this.exchange.error?.code === 'client_closed') abort();
     return this.canceller.signal;
   }
 

@@ -1,6 +1,7 @@
 import type { Duplex } from 'node:stream';
 import { indexOfHeader } from '../../http/headers.js';
 import { Reservation } from '../../memory/budget.js';
+import type { Cancellation } from '../../request/cancellation.js';
 import { memoryExhausted, ProxyError } from '../../request/errors.js';
 import type { Exchange } from '../../request/exchange.js';
 import { discardFilter } from '../../request/filtered-body.js';
@@ -17,6 +18,8 @@ export class RequestState {
   readonly notes = new StageNotes();
   /** Undefined until a hook that has it is called, and again after the request. */
   context: StageContext | undefined;
+  /** That of `context`. It is kept after the request, since a hook may first read its signal then. */
+  cancellation: Cancellation | undefined;
   /** Whether a `request` hook is under way, so that the body has not yet gone to the backend. */
   bodyUnsent = false;
   private ended = false;
