@@ -43,3 +43,12 @@ test('a signal that is first read after the request has aborted only if the clie
   await until(() => Object.keys(aborted).length === 4);
   assert.deepEqual(aborted, { '/blocked': false, '/late/broken': false, '/late/left': true, '/guarded': true });
 });
+
+test('a stage that waits for a body is not blamed when the proxy refuses that body', async (t) => {
+  const read = { request: async (ctx) => void (await ctx.body()), response: () => nextTurn() };
+  const proxy = await withStages(t, { read }, { respond }, { limits: { bodySize: '128KiB' } });
+  const headers = { 'transfer-encoding': 'chunked' };
+  const response = await proxy.request('/read', { body: Buffer.alloc(160 * 1024), headers });
+  const { request } = await proxy.detail(response);
+  assert.deepEqual([response.status, request.error, request.stage], [413, 'body_too_large', undefined]);
+});

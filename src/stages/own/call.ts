@@ -87,10 +87,11 @@ export class StageCall implements StageScope, ContextSource {
     const timedOut = thrown instanceof DeadlineError;
     const { message, stack } = describeThrown(thrown);
     const error = (timedOut ? stageTimedOut : stageFailed)({ cause: `stage "${name}", in ${part}: ${message}` });
-    this.failed = true;
     this.run(() => this.canceller.abort(thrown));
-    // A hook that gives up because its request has gone is not at fault.
-    if (exchange.end !== 0 && part !== 'finish' && !timedOut) return error;
+    // A hook that gives up because its request has gone, or has been refused meanwhile, is not at fault.
+    const unwanted = exchange.end !== 0 || (part === 'request' && this.request.cancellation?.cancelled);
+    if (unwanted && part !== 'finish' && !timedOut) return error;
+    this.failed = true;
     this.request.notes.noteFailure(name, message);
     this.reporter.countError(name, error.code);
     this.ctx.log.error(
