@@ -140,7 +140,7 @@ export class RequestBody implements Body {
       start: () => {
         this.reader = stream;
         const start = this.kept?.pieces ?? [];
-        if (this.received > REPLAY_BYTES) this.kept = undefined;
+        this.stopKeepingIfLarge();
         if (this.state === 'complete') stream.complete();
         return start;
       },
@@ -151,6 +151,11 @@ export class RequestBody implements Body {
       },
     });
     return stream;
+  }
+
+  /** A user's stage may still be collecting the body while it streams to the backend. */
+  private stopKeepingIfLarge(): void {
+    if (this.received > REPLAY_BYTES && !this.collector) this.kept = undefined;
   }
 
   /** A small body has mostly come with its head, and then needs no stream, listener or timer. */
@@ -202,7 +207,7 @@ export class RequestBody implements Body {
     if (this.received > (this.length ?? this.received)) return this.refuseLength();
     this.moved();
     this.tap?.data(chunk);
-    if (this.reader && this.received > REPLAY_BYTES) this.kept = undefined;
+    if (this.reader) this.stopKeepingIfLarge();
     this.kept?.add(chunk);
     this.reader?.add(chunk);
     if (this.collector && this.received > this.collector.limit) this.resolveCollector(undefined);

@@ -52,3 +52,19 @@ test('a stage that waits for a body is not blamed when the proxy refuses that bo
   const { request } = await proxy.detail(response);
   assert.deepEqual([response.status, request.error, request.stage], [413, 'body_too_large', undefined]);
 });
+
+test('body() gives the body also when the hook does not wait for it', async (t) => {
+  const request = (ctx) => void Object.assign(ctx.state, { length: ctx.body().then(({ length }) => length, String) });
+  const response = async (ctx, head) => head.headers.set('x-length', await ctx.state.length);
+  const app = await backend(t);
+  const proxy = await withStages(t, { audit: { request, response } }, { proxy: app.url });
+  for (const [size, seen] of [
+    [900_000, /^900000$/],
+    [3_000_000, /larger than/],
+  ]) {
+    const body = Buffer.alloc(size, 'abcdefg');
+    const { headers } = await proxy.request('/audit', { body, headers: { 'transfer-encoding': 'chunked' } });
+    assert.match(headers['x-length'], seen);
+    assert.ok(body.equals(app.last.body));
+  }
+});
