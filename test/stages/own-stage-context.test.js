@@ -53,6 +53,23 @@ test('a stage that waits for a body is not blamed when the proxy refuses that bo
   assert.deepEqual([response.status, request.error, request.stage], [413, 'body_too_large', undefined]);
 });
 
+test("the proxy's refusal of a body stands when a response hook or a filter gives up because of it", async (t) => {
+  const wait = ({ signal }) => nextTurn(undefined, { signal });
+  const request = async (ctx) => void (await ctx.body());
+  const stages = {
+    signal: { request, response: wait },
+    body: { request, response: request },
+    filter: { request, response: (ctx) => new TransformStream({ transform: () => wait(ctx) }) },
+  };
+  const proxy = await withStages(t, stages, { respond }, { limits: { bodySize: '128KiB' } });
+  const headers = { 'transfer-encoding': 'chunked' };
+  for (const name of Object.keys(stages)) {
+    const response = await proxy.request(`/${name}`, { body: Buffer.alloc(160 * 1024), headers });
+    const { error, stage } = (await proxy.detail(response)).request;
+    assert.deepEqual([name, response.status, error, stage], [name, 413, 'body_too_large', undefined]);
+  }
+});
+
 test('body() gives the body also when the hook does not wait for it', async (t) => {
   const request = (ctx) => void Object.assign(ctx.state, { length: ctx.body().then(({ length }) => length, String) });
   const response = async (ctx, head) => head.headers.set('x-length', await ctx.state.length);

@@ -88,9 +88,9 @@ export class StageCall implements StageScope, ContextSource {
     const { message, stack } = describeThrown(thrown);
     const error = (timedOut ? stageTimedOut : stageFailed)({ cause: `stage "${name}", in ${part}: ${message}` });
     this.run(() => this.canceller.abort(thrown));
-    // A hook that gives up because its request has gone, or has been refused meanwhile, is not at fault.
-    const unwanted = exchange.end !== 0 || (part === 'request' && this.request.cancellation?.cancelled);
-    if (unwanted && part !== 'finish' && !timedOut) return error;
+    // A stage that gives up because its request has gone, or has been refused meanwhile, is not at fault.
+    const unwanted = exchange.end !== 0 || this.request.cancellation?.cancelled;
+    if (unwanted && part !== 'finish' && !timedOut) return exchange.error ?? error;
     this.failed = true;
     this.request.notes.noteFailure(name, message);
     this.reporter.countError(name, error.code);
