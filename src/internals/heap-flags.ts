@@ -11,11 +11,7 @@ let lowest = Number.POSITIVE_INFINITY;
 /** For processes that are Tracegate's alone; a program that embeds it keeps its own settings. */
 export function tuneHeap(): void {
   ownsProcess = true;
-  // V8 shrinks the young generation when traffic pauses, and would take seconds of load to double it back step by step.
-  setFlagsFromString('--semi-space-growth-factor=16');
-  // Or it is collected at 80% full: more often, and so soon that stored requests live through two collections and grow old.
-  setFlagsFromString('--no-minor-gc-task');
-  // Records are stored for a while, so V8 would start to make their parts old, and those keep young garbage alive.
+  // Or V8 starts to allocate parts of requests in the old generation. On Node 24 that costs HTTP/2 a tenth more CPU time.
   setFlagsFromString('--no-allocation-site-pretenuring');
   // By default the old generation may grow to four times its live size before it is collected.
   setFlagsFromString('--heap-growing-percent=100');
