@@ -95,7 +95,7 @@ export function injectTrace(out: HeaderList, { tracing, trace, route, madeFor }:
 
 /** Fresh headers for one attempt. `host` is used unless a header edit has set one. */
 export function attemptHeaders(exchange: Exchange, host: string, spanId: string): HeaderList {
-  const { forwardHeaders } = exchange;
-  const own = indexOfHeader(forwardHeaders, 'host') < 0 ? ['host', host] : [];
-  return forwardHeaders.concat(injectTrace(own, exchange, spanId));
+  const headers = exchange.forwardHeaders.slice();
+  if (indexOfHeader(headers, 'host') < 0) headers.push('host', host);
+  return injectTrace(headers, exchange, spanId);
 }
