@@ -87,6 +87,10 @@ export class IncomingRequest extends IncomingMessage {
   /** Tells such a program that there will be no whole response. */
   brokenOff(): void {
     this.stub?.emit('close');
+    // Node holds the message until its socket's "close", which comes only after all other sockets have been read.
+    this.url = '';
+    this.headers = {};
+    this.rawHeaders = [];
   }
 
   // A stream takes several ticks to end and close. Without a body nobody reads this one, so the next three skip that.

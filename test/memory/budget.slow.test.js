@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import {
@@ -75,6 +76,31 @@ test('no kind of crowd makes a worker hold much more than its budget, and all of
     }).catch(() => assert.fail(`${shape}: not all was given back`));
     assert.equal((await proxy.request('/ok')).status, 200, shape);
   }
+});
+
+test('the heads of clients that have left are freed at once, however many one turn reads', async (t) => {
+  const CLIENTS = 2000;
+  const origin = await backend(t, unhelpful);
+  // The heads come to twice this heap.
+  const env = { NODE_OPTIONS: '--max-old-space-size=60' };
+  const config = { accessLog: false, admin: { requests: false }, limits: { buffered: '8MiB' } };
+  const proxy = await runProxy(t, { ...config, routes: pressureRoutes(origin.url) }, { env });
+  const sockets = [];
+  while (sockets.length < CLIENTS) {
+    sockets.push(connect(new URL(proxy.url).port, '127.0.0.1'));
+    await once(sockets.at(-1), 'connect');
+  }
+  await until(async () => (await proxy.metric('tracegate_open_connections')) === CLIENTS);
+
+  const head = `GET / HTTP/1.1\r\nHost: a\r\nX-Padding: ${'x'.repeat(60_000)}\r\n\r\n`;
+  proxy.child.kill('SIGSTOP');
+  await Promise.all(sockets.map((socket) => new Promise((sent) => socket.write(head, sent))));
+  await Promise.all(sockets.map((socket) => once(socket.resetAndDestroy(), 'close')));
+  proxy.child.kill('SIGCONT');
+
+  await until(async () => (await proxy.metric('tracegate_open_connections')) === 0, 60_000);
+  assert.ok((await proxy.metric('tracegate_requests_total')) > CLIENTS / 2);
+  assert.equal((await proxy.request('/ok')).status, 200);
 });
 
 test('a body is freed once it has been sent, while its answer is still awaited', async (t) => {
