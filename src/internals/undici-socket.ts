@@ -85,7 +85,7 @@ export class UndiciSocketAdapter extends Stream {
 
   receive(length: number): void {
     this.deliver();
-    const piece = length >= MIN_PIECE_BYTES && this.expects(length) ? borrow(length) : Buffer.allocUnsafe(length);
+    const piece = this.allocate(length);
     readBuffer.copy(piece, 0, 0, length);
     this.reader()?.preview(piece);
     this.unread = this.unread ? Buffer.concat([this.unread, piece]) : piece;
@@ -126,6 +126,12 @@ export class UndiciSocketAdapter extends Stream {
     this.abandoned ||= !this.ended && !this.destroyed;
     this.destroyed = true;
     this.socket.destroy(error);
+  }
+
+  private allocate(length: number): Buffer {
+    if (length >= MIN_PIECE_BYTES && this.expects(length)) return borrow(length);
+    // A slice of Node's pool that waits for a slow client keeps the whole pool alive, which is 64 KiB in later versions.
+    return this.reader()?.wantsSmallPieces ? Buffer.allocUnsafeSlow(length) : Buffer.allocUnsafe(length);
   }
 
   /** Whether the next so many bytes will reach the client as one piece. */
