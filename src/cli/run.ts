@@ -34,7 +34,6 @@ export async function run(load: () => Settings, hooks: RunHooks = {}): Promise<I
   process.on('SIGHUP', () => reload(instance, load));
   hooks.beforeStart?.(instance);
   await instance.start();
-  // Any sooner, and the garbage of starting up would grow the young generation of a process that may stay idle.
   tuneHeap();
   return instance;
 }

@@ -11,7 +11,7 @@ let lowest = Number.POSITIVE_INFINITY;
 /** For processes that are Tracegate's alone; a program that embeds it keeps its own settings. */
 export function tuneHeap(): void {
   ownsProcess = true;
-  // Or V8 starts to allocate parts of requests in the old generation. On Node 24 that costs HTTP/2 a tenth more CPU time.
+  // By default V8 may allocate straight into the old generation, which on Node 24 costs HTTP/2 a tenth more CPU time.
   setFlagsFromString('--no-allocation-site-pretenuring');
   // By default the old generation may grow to four times its live size before it is collected.
   setFlagsFromString('--heap-growing-percent=100');

@@ -84,7 +84,7 @@ export class IncomingRequest extends IncomingMessage {
     this.stub = undefined;
   }
 
-  /** Tells such a program that there will be no whole response. */
+  /** Tells a program that instruments Node's servers that there will be no whole response, and frees the head. */
   brokenOff(): void {
     this.stub?.emit('close');
     // Node holds the message until its socket's "close", which comes only after all other sockets have been read.

@@ -130,7 +130,7 @@ export class UndiciSocketAdapter extends Stream {
 
   private allocate(length: number): Buffer {
     if (length >= MIN_PIECE_BYTES && this.expects(length)) return borrow(length);
-    // A slice of Node's pool that waits for a slow client keeps the whole pool alive, which is 64 KiB in later versions.
+    // A slice of Node's pool that waits for a slow client keeps the whole pool alive, which is 64 KiB on Node 24.24.
     return this.reader()?.wantsSmallPieces ? Buffer.allocUnsafeSlow(length) : Buffer.allocUnsafe(length);
   }
 
