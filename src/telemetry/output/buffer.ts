@@ -18,7 +18,7 @@ export interface Destination {
 }
 
 const FLUSH_MS = 20;
-const FLUSH_BYTES = 64 * 1024;
+const FLUSH_BYTES = 256 * 1024;
 const MAX_BYTES = 8 * 1024 * 1024;
 const CLOSE_MS = 2000;
 const NEWLINE = 0x0a;
