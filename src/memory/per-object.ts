@@ -2,8 +2,11 @@
 export function perObject<Key extends object, Result extends object>(work: (key: Key) => Result): (key: Key) => Result {
   const results = new WeakMap<Key, Result>();
   return (key) => {
-    const result = results.get(key) ?? work(key);
-    results.set(key, result);
+    let result = results.get(key);
+    if (result === undefined) {
+      result = work(key);
+      results.set(key, result);
+    }
     return result;
   };
 }

@@ -173,7 +173,7 @@ export class Exchange {
   }
 
   get lastAttempt(): Attempt | undefined {
-    return this.attempts[this.attempts.length - 1];
+    return this.attempts.at(-1);
   }
 
   get spanName(): string {

@@ -15,7 +15,15 @@ const counts = (segment: string): boolean => segment !== '' && segment !== '.';
 
 /** The reading that routes are chosen by: split at `/`, then decoded, without empty and `.` segments. */
 export function segmentsOf(path: string): string[] {
-  return path.split('/').map(percentDecode).filter(counts);
+  const segments: string[] = [];
+  for (let start = 0; start < path.length; ) {
+    const slash = path.indexOf('/', start);
+    const end = slash < 0 ? path.length : slash;
+    const segment = percentDecode(path.slice(start, end));
+    if (counts(segment)) segments.push(segment);
+    start = end + 1;
+  }
+  return segments;
 }
 
 /** In `PathReading.text` this stands for a `%2F`, which separates no segments. No path with a NUL gets this far. */

@@ -1,5 +1,8 @@
 /** Durations come from the monotonic clock; `wallTime` places a reading of it on the calendar. */
 
+// The global of the same name is a getter, which would run for every reading.
+import { performance } from 'node:perf_hooks';
+
 /** Date.now() has whole milliseconds, so smaller differences are rounding, not a change of the system clock. */
 const DRIFT_MS = 20;
 

@@ -10,8 +10,14 @@ import type { Receiver, Transfer, Transport, TransportSettings, UpstreamRequest 
 import { undici } from '../undici.js';
 import { Http1Call, type UpstreamConnection } from './http1-call.js';
 
-/** undici wants an origin, though only the dialer knows where to go. */
-const ORIGIN = 'http://upstream';
+/**
+ * undici wants an origin, though only the dialer knows where to go. It reads these two for every request, and the getters
+ * of a URL would build them anew each time.
+ */
+const ORIGIN = Object.defineProperties(new URL('http://upstream'), {
+  origin: { value: 'http://upstream' },
+  protocol: { value: 'http:' },
+});
 
 /** One HTTP/1.1 connection to an upstream, which carries one call at a time through an undici client. */
 class Http1UpstreamConnection implements UpstreamConnection {

@@ -1,4 +1,4 @@
-import { headerPairs, headerValue } from '../../http/headers.js';
+import { headerValue } from '../../http/headers.js';
 import { Attempt } from '../../request/attempt.js';
 import { Exchange } from '../../request/exchange.js';
 import type { TraceContext } from '../../trace/tracer.js';
@@ -88,6 +88,8 @@ export class PackedRecord {
   private readonly request: Exchange;
   private attempt: Attempt | undefined = undefined;
   private trace: TraceContext | undefined = undefined;
+  /** The request's header names. As property keys they are shared between requests, and old already. */
+  private readonly names: string[] = [];
   private bytes = Buffer.alloc(0);
   private length = 0;
 
@@ -126,7 +128,13 @@ export class PackedRecord {
     }
     // An empty id says that the request had no trace, or no attempt.
     const parts = [requestId, trace?.traceId ?? '', target, forwardTarget, spanId, lastAttempt?.spanId ?? ''];
-    for (const name in headers) parts.push(name, headerValue(headers, name) ?? '');
+    let count = 0;
+    for (const name in headers) {
+      const value = headers[name];
+      this.names[count++] = name;
+      parts.push(typeof value === 'string' ? value : (headerValue(headers, name) ?? ''));
+    }
+    if (count < this.names.length) this.names.length = count;
     const text = parts.join(SEPARATOR);
     if (text.length > this.bytes.length) this.bytes = Buffer.allocUnsafeSlow(text.length + SPARE_BYTES);
     this.length = this.bytes.write(text, 0, 'latin1');
@@ -134,9 +142,9 @@ export class PackedRecord {
   }
 
   unpack(): Exchange {
-    const [requestId, traceId, target = '', forwardTarget, spanId, attemptId, ...lines] = this.text().split(SEPARATOR);
+    const [requestId, traceId, target = '', forwardTarget, spanId, attemptId, ...values] = this.text().split(SEPARATOR);
     const { peer, method, version, authority } = this.request;
-    const headers = Object.fromEntries(headerPairs(lines));
+    const headers = Object.fromEntries(this.names.map((name, index) => [name, values[index]]));
     const exchange = new Exchange(peer, { method, target, version, authority, headers, lines: [] });
     copyRequestFields(this.request, exchange);
     exchange.trace = this.traceWith(traceId);

@@ -5,6 +5,7 @@ import type { Format, Outgoing } from '../format.js';
 
 const SAMPLED = 0x01;
 const RANDOM = 0x02;
+const FLAGS_IN_HEX = ['00', '01', '02', '03'];
 export const MAX_MEMBERS = 32;
 
 // A later version may append fields. A comma there means that the header came twice, which is invalid.
@@ -31,7 +32,8 @@ export function traceFlags(context: Outgoing): number {
 }
 
 export function traceparent(context: Outgoing, spanId: string): string {
-  return `00-${context.traceId}-${spanId}-0${traceFlags(context)}`;
+  // A template would give a tree of pieces, which V8 must flatten the slow way when the header is checked.
+  return ['00', context.traceId, spanId, FLAGS_IN_HEX[traceFlags(context)]].join('-');
 }
 
 export const w3c: Format = {
