@@ -4,6 +4,7 @@ import fc from 'fast-check';
 import { Attempt } from '../../dist/request/attempt.js';
 import { Exchange } from '../../dist/request/exchange.js';
 import { isPackable, PackedRecord } from '../../dist/telemetry/recent/packed-record.js';
+import { RecordPages } from '../../dist/telemetry/recent/record-pages.js';
 import { ratioSampler } from '../../dist/trace/sampling.js';
 import { Tracer } from '../../dist/trace/tracer.js';
 import { backend, http2Client, PROPERTY_RUNS, rawConnection, startProxy, until } from '../kit/index.js';
@@ -35,27 +36,63 @@ const requests = fc.record({
   traced: fc.boolean(),
 });
 
+function exchangeOf({ target, headers, proxied, traced }, mark) {
+  const head = { method: 'GET', target, version: '1.1', authority: 'a.test', headers, lines: [] };
+  const exchange = fill(new Exchange(PEER, head), mark);
+  if (proxied) exchange.attempts = [fill(new Attempt({}, '1.1'), mark)];
+  const trace = TRACER.start(() => undefined, true, 'GET');
+  if (traced) exchange.trace = fill(trace, mark);
+  return exchange;
+}
+
+function assertIsCopy(packed, exchange) {
+  const { start, end, status, failed, routeName, requestId, target, trace } = exchange;
+  assert.deepEqual(packed.unpack(), exchange);
+  const searchable = { start, end, status, failed, routeName, requestId, target };
+  assert.deepEqual(packed.searchable, { ...searchable, trace: trace && { traceId: trace.traceId } });
+}
+
 test('a record comes back whole, whatever was packed in its place before', () => {
+  const pages = new RecordPages(1);
   fc.assert(
     fc.property(fc.array(requests, { minLength: 1, maxLength: 4 }), (list) => {
       let packed;
-      for (const [mark, { target, headers, proxied, traced }] of list.entries()) {
-        const head = { method: 'GET', target, version: '1.1', authority: 'a.test', headers, lines: [] };
-        const exchange = fill(new Exchange(PEER, head), mark);
-        if (proxied) exchange.attempts = [fill(new Attempt({}, '1.1'), mark)];
-        if (traced)
-          exchange.trace = fill(
-            TRACER.start(() => undefined, true, 'GET'),
-            mark,
-          );
+      for (const exchange of list.map(exchangeOf)) {
         assert.ok(isPackable(exchange));
-        packed = (packed ?? new PackedRecord(exchange)).pack(exchange);
-        assert.deepEqual(packed.unpack(), exchange);
-        assert.deepEqual([packed.searchable.target, packed.searchable.requestId], [target, exchange.requestId]);
+        if (packed) packed.pack(exchange, pages.next());
+        else packed = new PackedRecord(exchange, pages.next());
+        assertIsCopy(packed, exchange);
       }
     }),
     PROPERTY_RUNS,
   );
+});
+
+test('pages are few and reused, but never while they hold one of the latest records', () => {
+  const samples = fc.sample(requests, { ...PROPERTY_RUNS, numRuns: 37 });
+  for (const [size, mostPages] of [
+    [1, 2],
+    [63, 2],
+    [64, 2],
+    [65, 3],
+    [130, 4],
+  ]) {
+    const pages = new RecordPages(size);
+    const latest = [];
+    const used = [new Set()];
+    for (let mark = 0; mark < 700; mark++) {
+      // The first call finds every page written over, and the second does not.
+      if (mark === 300 || mark === 333) pages.dropStale();
+      if (mark === 333) used.push(new Set());
+      const exchange = exchangeOf(samples[mark % samples.length], mark);
+      const page = pages.next();
+      used.at(-1).add(page);
+      if (latest.push([new PackedRecord(exchange, page), exchange]) > size) latest.shift();
+      assertIsCopy(...latest[0]);
+    }
+    assert.deepEqual([used[0].size, used[1].size], [mostPages, mostPages]);
+    assert.equal(new Set([...used[0], ...used[1]]).size, mostPages * 2);
+  }
 });
 
 test('as the store wraps around, each entry shows what its log line says, and slow ones stay', async (t) => {

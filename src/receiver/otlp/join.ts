@@ -5,13 +5,6 @@ const [RESOURCES, SCOPES, ITEMS] = [1, 2, 2];
 /** The most that a field's tag and length take. */
 const FIELD_BYTES = 6;
 
-class RequestWriter extends ProtobufWriter {
-  latin1(bytes: string): void {
-    const written = this.reserve(bytes.length).write(bytes, this.length, 'latin1');
-    this.length += written;
-  }
-}
-
 function groupBy(items: readonly Item[], envelope: 'resource' | 'scope'): Map<Envelope, Item[]> {
   const groups = new Map<Envelope, Item[]>();
   for (const item of items) {
@@ -24,7 +17,7 @@ function groupBy(items: readonly Item[], envelope: 'resource' | 'scope'): Map<En
 
 /** Puts items of one signal into an export request, each under the resource and scope that it came with. */
 export function joinRequest(items: readonly Item[]): Buffer {
-  const out = new RequestWriter(items.reduce((sum, { bytes }) => sum + bytes.length + FIELD_BYTES, 4096));
+  const out = new ProtobufWriter(items.reduce((sum, { bytes }) => sum + bytes.length + FIELD_BYTES, 4096));
   for (const [resource, ofResource] of groupBy(items, 'resource')) {
     const resourceStart = out.open(RESOURCES);
     out.latin1(resource.bytes);

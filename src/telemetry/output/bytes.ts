@@ -41,6 +41,12 @@ export class ByteWriter {
     this.length += written;
   }
 
+  /** Writes bytes that are held as Latin-1. */
+  latin1(bytes: string): void {
+    const written = this.reserve(bytes.length).write(bytes, this.length, 'latin1');
+    this.length += written;
+  }
+
   /** Writes the text, a byte per character, if it has only these. Returns whether it had. */
   plain(text: string, allowed: Alphabet): boolean {
     const end = put(this.reserve(text.length), this.length, text, allowed);

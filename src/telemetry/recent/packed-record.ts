@@ -2,76 +2,73 @@ import { headerValue } from '../../http/headers.js';
 import { Attempt } from '../../request/attempt.js';
 import { Exchange } from '../../request/exchange.js';
 import type { TraceContext } from '../../trace/tracer.js';
+import type { RecordPage } from './record-pages.js';
 
 /** No id, target or header holds it, since the parsers refuse it. */
 const SEPARATOR = '\n';
-/** Room to spare, so that a buffer is seldom replaced for a slightly longer request. */
-const SPARE_BYTES = 512;
 
 type Mutable<Type> = { -readonly [Key in keyof Type]: Type[Key] };
 
 /** What a search reads of a record. */
-export type Searchable = Pick<
-  Exchange,
-  'start' | 'end' | 'status' | 'failed' | 'routeName' | 'trace' | 'requestId' | 'target'
->;
-
-/** These fields are numbers, which are overwritten in place, or mostly point to what lives long anyway. */
-function copyRequestFields(from: Exchange, to: Mutable<Exchange>): void {
-  to.peer = from.peer;
-  to.start = from.start;
-  to.time = from.time;
-  to.end = from.end;
-  to.method = from.method;
-  to.knownMethod = from.knownMethod;
-  to.version = from.version;
-  to.parsedAuthority = from.parsedAuthority;
-  to.headSize = from.headSize;
-  to.headMemory = from.headMemory;
-  to.scheme = from.scheme;
-  to.clientIp = from.clientIp;
-  to.clientPort = from.clientPort;
-  to.viaTrustedProxy = from.viaTrustedProxy;
-  to.forwardedHost = from.forwardedHost;
-  to.logLevel = from.logLevel;
-  to.authUser = from.authUser;
-  to.annotations = from.annotations;
-  to.route = from.route;
-  to.routeName = from.routeName;
-  to.tracing = from.tracing;
-  to.invalidTrace = from.invalidTrace;
-  to.trusted = from.trusted;
-  to.baggage = from.baggage;
-  to.exported = from.exported;
-  to.forwardHeaders = from.forwardHeaders;
-  to.stages = from.stages;
-  to.status = from.status;
-  to.grpcStatus = from.grpcStatus;
-  to.bytesSent = from.bytesSent;
+export interface Searchable
+  extends Pick<Exchange, 'start' | 'end' | 'status' | 'failed' | 'routeName' | 'requestId' | 'target'> {
+  trace: Pick<TraceContext, 'traceId'> | undefined;
 }
 
-function copyAttemptFields(from: Attempt, to: Mutable<Attempt>): void {
-  to.endpoint = from.endpoint;
-  to.protocol = from.protocol;
-  to.start = from.start;
-  to.sent = from.sent;
-  to.answered = from.answered;
-  to.end = from.end;
-  to.reused = from.reused;
-  to.status = from.status;
+/** The fields that are small integers, or mostly point to what lives long anyway. Those that a search reads come first. */
+function valuesOf(request: Exchange) {
+  const { trace, lastAttempt: attempt } = request;
+  // biome-ignore format: a line for each topic, as in `fieldsFrom`
+  return [
+    request.failed, request.status, request.routeName,
+    request.peer, request.method, request.knownMethod, request.version, request.scheme, request.parsedAuthority,
+    request.headSize, request.headMemory, request.forwardHeaders,
+    request.clientIp, request.clientPort, request.viaTrustedProxy, request.forwardedHost, request.authUser,
+    request.route, request.stages, request.annotations, request.logLevel, request.grpcStatus,
+    request.tracing, request.invalidTrace, request.trusted, request.baggage, request.exported,
+    trace?.parentId, trace?.sampled, trace?.debug, trace?.random, trace?.origin,
+    trace?.format, trace?.rule, trace?.extras, trace?.link, trace?.marker,
+    attempt?.endpoint, attempt?.protocol, attempt?.reused, attempt?.status,
+  ] as const;
 }
 
-function copyTraceFields(from: TraceContext, to: TraceContext): void {
-  to.parentId = from.parentId;
-  to.sampled = from.sampled;
-  to.debug = from.debug;
-  to.random = from.random;
-  to.origin = from.origin;
-  to.format = from.format;
-  to.rule = from.rule;
-  to.extras = from.extras;
-  to.link = from.link;
-  to.marker = from.marker;
+function numbersOf({ start, end, time, bytesSent, lastAttempt: attempt }: Exchange) {
+  // biome-ignore format: a line for each topic, as in `fieldsFrom`
+  return [
+    start, end, time, bytesSent,
+    attempt?.start ?? 0, attempt?.sent ?? 0, attempt?.answered ?? 0, attempt?.end ?? 0,
+  ] as const;
+}
+
+/** The request's header names follow the values. As property keys they are shared between requests, and old already. */
+type Values = [...ReturnType<typeof valuesOf>, ...names: string[]];
+type Numbers = Mutable<ReturnType<typeof numbersOf>>;
+
+/** The inverse of `valuesOf` and `numbersOf`. */
+function fieldsFrom(values: Values, numbers: Numbers) {
+  const request = {} as Mutable<Exchange>;
+  const trace: Partial<TraceContext> = {};
+  const attempt: Partial<Mutable<Attempt>> = {};
+  let names: string[];
+  // biome-ignore format: a line for each topic, as in `valuesOf`
+  [
+    , request.status, request.routeName,
+    request.peer, request.method, request.knownMethod, request.version, request.scheme, request.parsedAuthority,
+    request.headSize, request.headMemory, request.forwardHeaders,
+    request.clientIp, request.clientPort, request.viaTrustedProxy, request.forwardedHost, request.authUser,
+    request.route, request.stages, request.annotations, request.logLevel, request.grpcStatus,
+    request.tracing, request.invalidTrace, request.trusted, request.baggage, request.exported,
+    trace.parentId, trace.sampled, trace.debug, trace.random, trace.origin,
+    trace.format, trace.rule, trace.extras, trace.link, trace.marker,
+    attempt.endpoint, attempt.protocol, attempt.reused, attempt.status,
+    ...names
+  ] = values;
+  // biome-ignore format: a line for each topic, as in `numbersOf`
+  [
+    request.start, request.end, request.time, request.bytesSent,
+    attempt.start, attempt.sent, attempt.answered, attempt.end,
+  ] = numbers;
+  return { request, trace: trace as TraceContext, attempt: attempt as Attempt, names };
 }
 
 /** Whether the request went the ordinary way, so that only a sub-request that begins late can change its record. */
@@ -81,89 +78,79 @@ export function isPackable({ error, subRequests, attempts, lastAttempt }: Exchan
 }
 
 /**
- * A reusable copy of a request's record. The record itself is some forty young objects, which the garbage collector would
- * copy twice while they are stored. Here the text is bytes outside the heap, and the rest is written over the last copy.
+ * Where a copy of a request's record lies in a page. The record itself is some forty young objects, which the garbage
+ * collector would copy twice while they are stored.
  */
 export class PackedRecord {
-  private readonly request: Exchange;
-  private attempt: Attempt | undefined = undefined;
-  private trace: TraceContext | undefined = undefined;
-  /** The request's header names. As property keys they are shared between requests, and old already. */
-  private readonly names: string[] = [];
-  private bytes = Buffer.alloc(0);
-  private length = 0;
+  private page!: RecordPage;
+  private valuesStart = 0;
+  private valuesEnd = 0;
+  private numbersStart = 0;
+  private numbersEnd = 0;
+  private textStart = 0;
+  private textEnd = 0;
 
-  constructor(first: Exchange) {
-    this.request = new Exchange(first.peer, {
-      method: '',
-      target: '',
-      version: '',
-      authority: first.authority,
-      headers: {},
-      lines: [],
-    });
+  constructor(exchange: Exchange, page: RecordPage) {
+    this.pack(exchange, page);
   }
 
   get searchable(): Searchable {
-    const { start, end, status, failed, routeName } = this.request;
-    const [requestId = '', traceId, target = ''] = this.text().split(SEPARATOR, 3);
-    return { start, end, status, failed, routeName, trace: this.traceWith(traceId), requestId, target };
+    const [failed, status, routeName] = this.values;
+    const [start, end] = this.numbers;
+    const [requestId = '', traceId, target = ''] = this.text.split(SEPARATOR, 3);
+    return { start, end, status, failed, routeName, trace: traceId ? { traceId } : undefined, requestId, target };
   }
 
   isCopyOf({ start, spanId }: Exchange): boolean {
-    return this.request.start === start && this.unpack().spanId === spanId;
+    return this.numbers[0] === start && this.unpack().spanId === spanId;
   }
 
-  /** Takes the place of what it held. The record must be packable. */
-  pack(exchange: Exchange): this {
+  /** Stands for this record from now on. The record must be packable. */
+  pack(exchange: Exchange, page: RecordPage): void {
     const { requestId, trace, target, forwardTarget, spanId, lastAttempt, headers } = exchange;
-    copyRequestFields(exchange, this.request);
-    if (trace) {
-      this.trace ??= { ...trace, traceId: '' };
-      copyTraceFields(trace, this.trace);
-    }
-    if (lastAttempt) {
-      this.attempt ??= new Attempt(lastAttempt.endpoint, lastAttempt.protocol);
-      copyAttemptFields(lastAttempt, this.attempt);
-    }
+    this.page = page;
+    this.valuesStart = page.valueCount;
+    this.numbersStart = page.numberCount;
+    this.textStart = page.text.length;
+    page.addValues(valuesOf(exchange));
+    page.addNumbers(numbersOf(exchange));
     // An empty id says that the request had no trace, or no attempt.
     const parts = [requestId, trace?.traceId ?? '', target, forwardTarget, spanId, lastAttempt?.spanId ?? ''];
-    let count = 0;
     for (const name in headers) {
       const value = headers[name];
-      this.names[count++] = name;
+      page.addValue(name);
       parts.push(typeof value === 'string' ? value : (headerValue(headers, name) ?? ''));
     }
-    if (count < this.names.length) this.names.length = count;
-    const text = parts.join(SEPARATOR);
-    if (text.length > this.bytes.length) this.bytes = Buffer.allocUnsafeSlow(text.length + SPARE_BYTES);
-    this.length = this.bytes.write(text, 0, 'latin1');
-    return this;
+    page.text.latin1(parts.join(SEPARATOR));
+    this.valuesEnd = page.valueCount;
+    this.numbersEnd = page.numberCount;
+    this.textEnd = page.text.length;
   }
 
   unpack(): Exchange {
-    const [requestId, traceId, target = '', forwardTarget, spanId, attemptId, ...values] = this.text().split(SEPARATOR);
-    const { peer, method, version, authority } = this.request;
-    const headers = Object.fromEntries(this.names.map((name, index) => [name, values[index]]));
-    const exchange = new Exchange(peer, { method, target, version, authority, headers, lines: [] });
-    copyRequestFields(this.request, exchange);
-    exchange.trace = this.traceWith(traceId);
-    exchange.attempts = this.attemptsWith(attemptId);
-    return Object.assign(exchange, { requestId, forwardTarget, spanId });
+    const { request, trace, attempt, names } = fieldsFrom(this.values, this.numbers);
+    const [requestId, traceId, target = '', forwardTarget, spanId, attemptId, ...texts] = this.text.split(SEPARATOR);
+    const { peer, method, version, parsedAuthority } = request;
+    const headers = Object.fromEntries(names.map((name, index) => [name, texts[index]]));
+    const head = { method, target, version, authority: parsedAuthority.authority, headers, lines: [] };
+    const exchange = Object.assign(new Exchange(peer, head), request, { requestId, forwardTarget, spanId });
+    if (traceId) exchange.trace = { ...trace, traceId };
+    if (attemptId)
+      exchange.attempts = [
+        Object.assign(new Attempt(attempt.endpoint, attempt.protocol), attempt, { spanId: attemptId }),
+      ];
+    return exchange;
   }
 
-  private traceWith(traceId: string | undefined): TraceContext | undefined {
-    return this.trace && traceId ? { ...this.trace, traceId } : undefined;
+  private get values(): Values {
+    return this.page.values.slice(this.valuesStart, this.valuesEnd) as Values;
   }
 
-  private attemptsWith(spanId: string | undefined): Attempt[] {
-    const { attempt } = this;
-    return attempt && spanId
-      ? [Object.assign(new Attempt(attempt.endpoint, attempt.protocol), attempt, { spanId })]
-      : [];
+  private get numbers(): Numbers {
+    return this.page.numbers.slice(this.numbersStart, this.numbersEnd) as Numbers;
   }
 
-  private text(): string {
-    return this.bytes.toString('latin1', 0, this.length);
+  private get text(): string {
+    return this.page.text.content.toString('latin1', this.textStart, this.textEnd);
   }
 }

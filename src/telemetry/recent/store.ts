@@ -4,6 +4,7 @@ import type { Exchange } from '../../request/exchange.js';
 import type { Resource } from '../../services/resources.js';
 import type { Describe } from './describe.js';
 import { isPackable, PackedRecord } from './packed-record.js';
+import { type RecordPage, RecordPages } from './record-pages.js';
 
 export interface RequestQuery {
   limit: number;
@@ -53,9 +54,9 @@ class StoredRequest {
   }
 
   /** Makes it the entry of another request, if its record is one that can be packed again. */
-  reuseFor(endedAt: number, exchange: Exchange, describe: Describe): this | undefined {
+  reuseFor(endedAt: number, exchange: Exchange, page: RecordPage, describe: Describe): this | undefined {
     if (!(this.record instanceof PackedRecord)) return undefined;
-    this.record.pack(exchange);
+    this.record.pack(exchange, page);
     this.endedAt = endedAt;
     this.describe = describe;
     return this;
@@ -139,6 +140,8 @@ class Ring {
 export class RequestStore implements Resource {
   private readonly recent: Ring;
   private readonly failedOrSlow: Ring;
+  /** For the entries of `recent` alone, whose size says how long a packed record must last. */
+  private readonly pages: RecordPages;
   private lastEnd = 0;
   private readonly timer = setInterval(() => this.sweep(), DESCRIBE_AFTER_MS).unref();
 
@@ -148,6 +151,7 @@ export class RequestStore implements Resource {
   ) {
     this.recent = new Ring(settings.size);
     this.failedOrSlow = new Ring(settings.size);
+    this.pages = new RecordPages(settings.size);
   }
 
   add(exchange: Exchange, describe: Describe): void {
@@ -194,14 +198,16 @@ export class RequestStore implements Resource {
   }
 
   private packedEntry(exchange: Exchange, describe: Describe): StoredRequest {
+    const page = this.pages.next();
     return (
-      this.recent.oldest?.reuseFor(this.lastEnd, exchange, describe) ??
-      new StoredRequest(this.lastEnd, this.worker, new PackedRecord(exchange).pack(exchange), describe)
+      this.recent.oldest?.reuseFor(this.lastEnd, exchange, page, describe) ??
+      new StoredRequest(this.lastEnd, this.worker, new PackedRecord(exchange, page), describe)
     );
   }
 
   private sweep(): void {
     const now = Date.now();
+    this.pages.dropStale();
     for (const { slots } of [this.recent, this.failedOrSlow]) {
       for (const [index, entry] of slots.entries()) {
         const age = entry ? now - entry.endedAt / 1000 : 0;
