@@ -40,7 +40,7 @@ installPeers();
 const origin = await contenders.origin();
 const proxies = {};
 for (const [name, launch] of Object.entries(CONTENDERS))
-  if (name === BASE || chosen(name)) proxies[name] = await launch(origin);
+  if (name === BASE || name.startsWith('Tracegate in ') || chosen(name)) proxies[name] = await launch(origin);
 
 // wrk's clock runs on while a proxy waits for its turn.
 const results = await compareInTurns(proxies, ({ url }, seconds) => wrk(url, seconds, { timeout: '60s' }));
