@@ -15,6 +15,7 @@ const counts = (segment: string): boolean => segment !== '' && segment !== '.';
 
 /** The reading that routes are chosen by: split at `/`, then decoded, without empty and `.` segments. */
 export function segmentsOf(path: string): string[] {
+  // `split` is a call into V8's runtime, and this runs for every request.
   const segments: string[] = [];
   for (let start = 0; start < path.length; ) {
     const slash = path.indexOf('/', start);

@@ -117,6 +117,7 @@ export class PackedRecord {
     // An empty id says that the request had no trace, or no attempt.
     const parts = [requestId, trace?.traceId ?? '', target, forwardTarget, spanId, lastAttempt?.spanId ?? ''];
     for (const name in headers) {
+      // V8 reads the loop's own key without a lookup, which it cannot do inside `headerValue`.
       const value = headers[name];
       page.addValue(name);
       parts.push(typeof value === 'string' ? value : (headerValue(headers, name) ?? ''));
